@@ -1,4 +1,4 @@
-"""The CPU time that the table reader takes for a large scenario and for a year of prices.
+"""The CPU time that the readers take for large files, and to refuse broken ones.
 
 python benchmarks/readers.py
 """
@@ -10,12 +10,20 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from freqctl.clock import iso
+from freqctl.errors import InputError
+from freqctl.signals import limits
+from freqctl.signals.hints import Hints
+from freqctl.signals.reader import read_file
 from freqctl.signals.tables import read_table
 from freqctl.signals.wide import read_wide
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 HOURS = [iso(START + timedelta(hours=n)) for n in range(8760)]
 MOST_S = 1.0
+RECORD = '{"time": "2025-01-01T00:00:00Z", "price": 123.45, "unit": "EUR/MWh"},'
+TABLE_HEAD = f"time,price\n{HOURS[0]},1\n"
+XML_ROOT = "<Publication_MarketDocument>"
+POINT = "<Point><position>1</position><price.amount>123.45</price.amount></Point>"
 
 
 def write_vms(path):
@@ -43,10 +51,29 @@ def read_prices(path):
     read_wide(path, None, "USD/kWh")
 
 
+def filled_with(head, part, tail=""):
+    """Writes the largest document that is not refused for its size alone."""
+    count = (limits.MAX_DOCUMENT_BYTES - len(head + tail)) // len(part)
+    return lambda path: path.write_text(head + part * count + tail)
+
+
+def refuse(path):
+    try:
+        read_file(path, Hints())
+    except InputError:
+        return
+    sys.exit("a broken file was read")
+
+
 def main():
     cases = {
         "200,000 VMs": (write_vms, read_vms),
         "a year of hourly prices at 15 sites": (write_prices, read_prices),
+        "refusing 32 MiB of JSON, cut short": (filled_with("[", RECORD), refuse),
+        "refusing 32 MiB of JSON, too many points": (filled_with("[", "[1,2],", "[]]"), refuse),
+        "refusing 32 MiB of XML, cut short": (filled_with(XML_ROOT, POINT), refuse),
+        "refusing 32 MiB of other XML": (filled_with("<feed>", POINT, "</feed>"), refuse),
+        "refusing a table of too many rows": (filled_with(TABLE_HEAD, "1,2\n"), refuse),
     }
     missed = False
     with tempfile.TemporaryDirectory() as folder:

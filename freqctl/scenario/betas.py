@@ -4,31 +4,35 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from statistics import fmean
 
 from freqctl.errors import InputError
+from freqctl.signals.hints import shown
 
 PLANETLAB_MEAN_BETA = 0.1231  # of the 1,052 VMs that CoMon traced on 3 March 2011
-MOST_TRACE_BYTES = 10_000_000
 
+_MOST_TRACE_BYTES = 10_000_000
 _FORMAT = "a trace has one CPU percentage, from 0 to 100, on each line"
-
-
-def mean_usages(source: Path) -> list[float]:
-    """Each VM's mean CPU usage, from a folder or an archive with one file for each VM."""
-    try:
-        usages = [_mean(name, data) for name, data in _traces(source) if data.strip()]
-    except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise InputError(f"{source}: the archive is damaged ({error})") from error
-    if not usages:
-        raise InputError(f"{source}: there is no trace in it; {_FORMAT}")
-    return usages
+# zipfile raises RuntimeError for a password, and for a compression that it does not know.
+_ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
 
 
 def fit_mean_beta(source: Path) -> float:
-    """The most likely exponential distribution is the one with the sample's mean."""
-    return fmean(mean_usages(source))
+    """From a folder or an archive with one file for each VM.
+
+    The most likely exponential distribution is the one with the mean of the VMs' mean usages.
+    """
+    try:
+        usages = [_mean(name, data) for name, data in _traces(source) if data.strip()]
+    except _ARCHIVE_ERRORS as error:
+        raise InputError(
+            f"{source}: cannot unpack it ({error}); name an unpacked folder"
+        ) from error
+    if not usages:
+        raise InputError(f"{source}: there is no trace in it; {_FORMAT}")
+    return fmean(usages)
 
 
 def _traces(source: Path) -> Iterator[tuple[str, bytes]]:
@@ -38,22 +42,22 @@ def _traces(source: Path) -> Iterator[tuple[str, bytes]]:
         for path in sorted(source.rglob("*")):
             if path.is_file() and _is_trace(path.relative_to(source).as_posix()):
                 with path.open("rb") as file:
-                    yield str(path), file.read(MOST_TRACE_BYTES + 1)
+                    yield str(path), file.read(_MOST_TRACE_BYTES + 1)
     elif zipfile.is_zipfile(source):
         with zipfile.ZipFile(source) as zipped:
             for name in filter(_is_trace, zipped.namelist()):
                 with zipped.open(name) as entry:
-                    yield f"{source}/{name}", entry.read(MOST_TRACE_BYTES + 1)
+                    yield f"{source}/{name}", entry.read(_MOST_TRACE_BYTES + 1)
     elif tarfile.is_tarfile(source):
         with tarfile.open(source) as archive:
             for member in archive:
                 if member.isfile() and _is_trace(member.name):
                     content = archive.extractfile(member)
                     assert content is not None
-                    yield f"{source}/{member.name}", content.read(MOST_TRACE_BYTES + 1)
+                    yield f"{source}/{member.name}", content.read(_MOST_TRACE_BYTES + 1)
     else:
         with source.open("rb") as file:
-            yield str(source), file.read(MOST_TRACE_BYTES + 1)
+            yield str(source), file.read(_MOST_TRACE_BYTES + 1)
 
 
 def _is_trace(name: str) -> bool:
@@ -64,18 +68,18 @@ def _is_trace(name: str) -> bool:
 
 
 def _mean(name: str, data: bytes) -> float:
-    if len(data) > MOST_TRACE_BYTES:
-        raise InputError(f"{name}: a trace may have at most {MOST_TRACE_BYTES:,} bytes")
+    if len(data) > _MOST_TRACE_BYTES:
+        raise InputError(f"{name}: a trace may have at most {_MOST_TRACE_BYTES:,} bytes")
     encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-    percentages = []
-    for number, line in enumerate(data.decode(encoding, "replace").splitlines(), start=1):
-        if cell := line.strip():
-            try:
-                percentages.append(float(cell.removesuffix("%").replace(",", ".")))
-            except ValueError:
-                percentages.append(-1)
-            if not 0 <= percentages[-1] <= 100:
-                raise InputError(f"{name}:{number}: {cell[:40]!r} is not valid; {_FORMAT}")
+    lines = enumerate(map(str.strip, data.decode(encoding, "replace").splitlines()), start=1)
+    percentages = [_percentage(cell, name, line) for line, cell in lines if cell]
     if not percentages:
         raise InputError(f"{name}: it is empty; {_FORMAT}")
     return fmean(percentages) / 100
+
+
+def _percentage(cell: str, name: str, line: int) -> float:
+    with suppress(ValueError):
+        if 0 <= (value := float(cell.removesuffix("%").replace(",", "."))) <= 100:
+            return value
+    raise InputError(f"{name}:{line}: {shown(cell)} is not valid; {_FORMAT}")

@@ -15,10 +15,10 @@ from freqctl.signals.formats.time_columns import find_time_columns
 from freqctl.signals.hints import shown
 from freqctl.signals.series import Series
 from freqctl.signals.tables import read_table
-from freqctl.signals.wide import read_wide
+from freqctl.signals.units import LARGE_CURRENCIES
+from freqctl.signals.wide import SiteMissing, read_wide
 
-_LARGE_UNITS = ("AUD", "CAD", "CHF", "EUR", "GBP", "USD")
-_DEAREST_PER_KWH = 2  # in those, as a median
+_DEAREST_PER_KWH = 2  # in the large currencies, as a median
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,12 +75,9 @@ class SiteReader:
     def _series(self, path: Path, sites: list[str] | None, unit: str) -> dict[str, Series]:
         try:
             return read_wide(path, sites, unit, rates=self.rates, notes=self.notes)
-        except InputError as error:
+        except SiteMissing as error:
             # More often than not, it is the host's row that has the misspelling.
-            for site in sites or ():
-                if f"for the site {shown(site)} among" in str(error):
-                    raise InputError(f"{self.named_at[site]}: unknown site: {error}") from None
-            raise
+            raise InputError(f"{self.named_at[error.site]}: unknown site: {error}") from None
 
     def _covering(self, path: Path, sites: list[str], unit: str) -> dict[str, Series]:
         found = self._series(path, sites, unit)
@@ -97,7 +94,7 @@ class SiteReader:
 def doubt_unit(path: Path, prices: Mapping[str, Series], currency: str) -> list[str]:
     """Markets quote per MWh, and such a file without its unit would cost 1,000 times too much."""
     values = [value for series in prices.values() for value in series.values]
-    if currency in _LARGE_UNITS and values and (usual := median(values)) > _DEAREST_PER_KWH:
+    if currency in LARGE_CURRENCIES and values and (usual := median(values)) > _DEAREST_PER_KWH:
         return [
             f"{path}: its prices of about {usual:.4g} are read as {currency}/kWh; if they are not, "
             f"head the first column like 'time [{currency}/MWh]'"

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 
 from oslo_config import cfg
@@ -13,11 +13,10 @@ from freqctl.scenario.contents import SiteInputs
 from freqctl.scenario.sites import doubt_unit
 from freqctl.signals.generator import GeneratedSite
 from freqctl.signals.hints import listed, shown
-from freqctl.signals.series import HOUR, Series
+from freqctl.signals.series import HISTORY, HOUR, Series
 from freqctl.signals.units import Quantity
 from freqctl.signals.wide import read_wide
 
-HISTORY = timedelta(days=14)
 _START = datetime(2026, 6, 1, tzinfo=UTC)
 # Six invented sites, spread round the globe as the paper's are, with their offsets from UTC.
 _SITES = {"west-1": -5, "west-2": -6, "central-1": 0, "central-2": 1, "east-1": 8, "east-2": 8}
@@ -55,7 +54,8 @@ class Sources:
             unit = units.get(quantity, f"{conf.model.currency}/kWh")
             rates = conf.feeds.currency_rates
             found = read_wide(path, sites or None, unit, rates=rates, notes=notes)
-            files[quantity] = SeriesFile(path, {k: v for k, v in found.items() if k and v})
+            filled = {site: series for site, series in found.items() if site and series}
+            files[quantity] = SeriesFile(path, filled)
         if prices := files.get(Quantity.PRICE):
             notes += doubt_unit(prices.path, prices.by_site, conf.model.currency)
         if not files:

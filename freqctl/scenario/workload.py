@@ -20,7 +20,8 @@ def read_workload(
     sites: Collection[str],
     notes: list[str],
 ) -> tuple[Lifetime, ...]:
-    sheet = Sheet(path, ["vm", "start", "end", "cores", "ram_gb", *["beta"] * (not usage_path)])
+    required = ["vm", "start", "end", "cores", "ram_gb"]
+    sheet = Sheet(path, required if usage_path else [*required, "beta"])
     sheet.require_rows("VM")
     names, starts, ends = sheet.names("vm"), sheet.times("start"), sheet.times("end")
     cores, ram_gb = sheet.numbers("cores", layout.SIZE), sheet.numbers("ram_gb", layout.SIZE)

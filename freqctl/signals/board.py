@@ -17,8 +17,8 @@ from freqctl.conf import sites
 from freqctl.errors import ConfigError
 from freqctl.model import Site
 from freqctl.signals import refresher
-from freqctl.signals.series import HOUR, Series
-from freqctl.signals.source import AHEAD, PAST, Source, State, hour_of
+from freqctl.signals.series import HISTORY, HOUR, Series
+from freqctl.signals.source import AHEAD, Source, State, hour_of
 from freqctl.signals.units import Quantity
 from freqctl.signals.wiring import site_sources
 
@@ -174,7 +174,7 @@ def _lack(series: Series, now: datetime) -> str:
 def _past_means(series: Series, hour: datetime) -> list[float]:
     """Of each hour before `hour`, back to the first one that has no value at all."""
     means = []
-    for back in range(1, PAST // HOUR + 1):
+    for back in range(1, HISTORY // HOUR + 1):
         if (mean := series.mean(hour - back * HOUR, hour - (back - 1) * HOUR)) is None:
             break
         means.append(mean)

@@ -19,7 +19,7 @@ from freqctl.signals.units import Quantity, parse_unit
 
 _PLAIN_HINTS = ("column", "timezone", "unit", "date_order", "decimal", "stamps", "encoding")
 _JSON = re.compile(r'(?://.*\n\s*)?(?:\{|\[\s*[\[\]{"]|\[\s*[-\d.]+\s*,)')
-_FENCE = re.compile(r"\A```\w*\n|\n```\Z")
+_XML = re.compile(r"<[?!]|<[\w:.-]+(?:\s|/?>\s*<|/>)")
 
 
 def read_file(path: Path, hints: Hints) -> Reading:
@@ -29,8 +29,8 @@ def read_file(path: Path, hints: Hints) -> Reading:
 def read_data(data: bytes, source: str, hints: Hints) -> Reading:
     notes: list[str] = []
     text = decode(data, source, hints, notes)
-    document = _FENCE.sub("", text.strip()).lstrip()
-    is_xml = bool(re.match(r"<[?!]|<[\w:.-]+(?:\s|/?>\s*<|/>)", document))
+    document = _without_fences(text)
+    is_xml = bool(_XML.match(document))
     if not is_xml and not _JSON.match(document):
         return read_series(parse_table(text, source, hints, notes))
     if len(data) > limits.MAX_DOCUMENT_BYTES:
@@ -38,6 +38,11 @@ def read_data(data: bytes, source: str, hints: Hints) -> Reading:
         raise InputError(f"{source}: JSON or XML of more than {most} MiB; take a shorter period")
     parse = entsoe_xml.parse if is_xml else json_data.parse
     return read_series(parse(document, source, hints, notes))
+
+
+def _without_fences(text: str) -> str:
+    """A document that was pasted from Markdown brings them along."""
+    return re.sub(r"\A```\w*\n", "", text.strip(), count=1).removesuffix("\n```").strip()
 
 
 def _check_encoding(name: str) -> None:

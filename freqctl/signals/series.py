@@ -2,13 +2,14 @@
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
 HOUR = timedelta(hours=1)
 HOUR_S = 3600
+HISTORY = timedelta(days=14)  # of prices, which planners get in a controller and a simulation alike
 
 
 def _moment(unix_s: float) -> datetime:
@@ -116,8 +117,8 @@ class Series:
         )
         return Series(self.starts_s[part], self.ends_s[part], self.values[part])
 
-    def map(self, function: Callable[[float], float]) -> "Series":
-        return replace(self, values=tuple(map(function, self.values)))
+    def scaled(self, factor: float) -> "Series":
+        return replace(self, values=tuple(value * factor for value in self.values))
 
     def updated(self, newer: "Series") -> "Series":
         """`newer`, and of this series whatever `newer` does not cover."""

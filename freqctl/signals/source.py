@@ -11,12 +11,11 @@ from freqctl.errors import FreqctlError
 from freqctl.signals import currency, limits
 from freqctl.signals.cache import Cache, Entry
 from freqctl.signals.feeds import Feed, FeedError, RateLimited
-from freqctl.signals.series import HOUR, Reading, Series
+from freqctl.signals.series import HISTORY, HOUR, Reading, Series
 from freqctl.signals.units import PLAUSIBLE, Quantity
 
 LOG = logging.getLogger(__name__)
 
-PAST = timedelta(days=14)
 AHEAD = timedelta(days=2)
 LONGEST_HOLD = timedelta(days=1)
 _LATEST_S = datetime(limits.LAST_YEAR + 2, 1, 1, tzinfo=UTC).timestamp()
@@ -93,7 +92,7 @@ class Source:
 
     def save(self, now: datetime) -> None:
         state = self.state
-        series = state.reading.series.between(now - PAST - HOUR, now + timedelta(days=366))
+        series = state.reading.series.between(now - HISTORY - HOUR, now + timedelta(days=366))
         entry = Entry(
             intervals=[(float(a), float(b), float(v)) for a, b, v in series.intervals()],
             currency=state.reading.currency,
@@ -104,7 +103,7 @@ class Source:
 
     def _wanted_from(self, now: datetime) -> datetime:
         """A service is asked only for what is new, and the day before: values get revised."""
-        earliest, latest = hour_of(now) - PAST, self.state.reading.series.latest(now)
+        earliest, latest = hour_of(now) - HISTORY, self.state.reading.series.latest(now)
         if not self.feed.traits.remote or latest is None:
             return earliest
         return max(earliest, hour_of(min(now, latest[1])) - timedelta(days=1))
@@ -119,12 +118,12 @@ class Source:
         rate = self._rate(reading)
         if self.feed.traits.remote:
             until = now + HOUR + (AHEAD if self.feed.traits.known_ahead else timedelta())
-            news = reading.series.between(now - PAST - HOUR, until)
+            news = reading.series.between(now - HISTORY - HOUR, until)
             if not news:
                 period = f"{iso(reading.series.start)} until {iso(reading.series.end)}"
                 raise FeedError(f"the values are for {period}; check this machine's clock")
             if reading.currency == before.reading.currency:
-                news = before.reading.series.between(now - PAST - HOUR, until).updated(news)
+                news = before.reading.series.between(now - HISTORY - HOUR, until).updated(news)
             reading = replace(reading, series=news)
         return State(reading, rate, now)
 

@@ -19,6 +19,8 @@ PLAUSIBLE = {
     Quantity.TEMPERATURE: (-90.0, 70.0),
     Quantity.CARBON: (0.0, 5000.0),
 }
+# In these, no market stays above 1 per kWh, or 1,000 per MWh.
+LARGE_CURRENCIES = ("AUD", "CAD", "CHF", "EUR", "GBP", "NZD", "SGD", "USD")
 
 
 @dataclass(frozen=True)

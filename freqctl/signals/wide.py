@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from datetime import UTC, tzinfo
+from datetime import UTC
 from pathlib import Path
 
 from freqctl.errors import InputError
@@ -20,19 +20,24 @@ from freqctl.signals.units import Unit, parse_unit, split_unit
 _SITE_COLUMNS = ("site", "location", "city")
 
 
+class SiteMissing(InputError):
+    def __init__(self, table: Table, site: str, problem: str) -> None:
+        super().__init__(f"{table.where()}: {problem}")
+        self.site = site
+
+
 def read_wide(
     path: str | Path,
     sites: Iterable[str] | None,
     default_unit: str,
     *,
-    default_zone: tzinfo | None = UTC,
     rates: Mapping[str, float] | None = None,
     notes: list[str] | None = None,
 ) -> dict[str, Series]:
     """The series of each of `sites`, or of every column, per kWh, in °C or in g/kWh.
 
-    The defaults hold where the file names no unit or zone. Prices come in the currency of
-    `default_unit`, by `rates`. What the reader assumed or left out is added to `notes`.
+    `default_unit` and UTC hold where the file names no unit or zone. Prices come in the currency
+    of `default_unit`, by `rates`. What the reader assumed or left out is added to `notes`.
     A long table, with a `site` column and one of values, is read too.
     """
     table = read_table(path)
@@ -46,7 +51,7 @@ def read_wide(
         parts = [(table, _site_columns(table, sites, columns))]
     found: dict[str, Series] = {}
     for part, chosen in parts:
-        found |= _read_columns(part, when, chosen, default, default_zone, rates or {})
+        found |= _read_columns(part, when, chosen, default, rates or {})
     if notes is not None:
         notes += table.notes
     return found
@@ -59,8 +64,9 @@ def _site_columns(table: Table, sites: Iterable[str] | None, columns: list[int])
         exact = [i for i in columns if site in (table.names[i], bare[i])]
         found = exact or [i for i in columns if name_key(bare[i]) == name_key(site)]
         if not found:
-            raise table.error(
-                None,
+            raise SiteMissing(
+                table,
+                site,
                 f"no column for the site {shown(site)} among "
                 f"{listed(table.names[i] for i in columns)}; head one with its name, "
                 "and any unit like [EUR/MWh] or [°F]",
@@ -88,7 +94,9 @@ def _long_parts(
     parts = []
     for site in rows if sites is None else sites:
         if site not in rows:
-            raise table.error(None, f"no rows for the site {shown(site)} among {listed(rows)}")
+            raise SiteMissing(
+                table, site, f"no rows for the site {shown(site)} among {listed(rows)}"
+            )
         parts.append((table.only(rows[site]), {site: others[0]}))
     return parts
 
@@ -98,7 +106,6 @@ def _read_columns(
     when: TimeColumns,
     columns: dict[str, int],
     default: Unit,
-    default_zone: tzinfo | None,
     rates: Mapping[str, float],
 ) -> dict[str, Series]:
     if not columns:
@@ -112,7 +119,7 @@ def _read_columns(
     read = {site: read_values(table, column, when, default) for site, column in columns.items()}
     rows = zip(*(values for values, _ in read.values()), strict=True)
     empty = (None,) * len(read)
-    timeline = read_timeline(table, when, [None if r == empty else r for r in rows], default_zone)
+    timeline = read_timeline(table, when, [None if r == empty else r for r in rows], UTC)
     bare = [column for column in columns.values() if not split_unit(table.names[column])[1]]
     if bare and len({unit for _, unit in read.values()}) > 1:
         table.note(
@@ -127,5 +134,5 @@ def _read_columns(
                 factor = currency.rate(unit.currency, default.currency, rates)
             except InputError as error:
                 raise table.error(None, f"{table.label(column)}: {error}") from None
-            found[site] = found[site].map(float(factor).__mul__)
+            found[site] = found[site].scaled(factor)
     return found

@@ -60,9 +60,8 @@ def _refuse_unused(context: FeedContext, why: str) -> None:
 
 def _source(context: FeedContext, name: str, now: datetime) -> Source:
     conf, option = context.conf, f"{context.quantity}_feed"
-    feed: Feed = plugins.load(plugins.FEEDS, name, config.where(conf, context.section, option))(
-        context
-    )
+    create = plugins.load(plugins.FEEDS, name, config.where(conf, context.section, option))
+    feed: Feed = create(context)
     _refuse_unused(context, f"on the feed {name}")
     if feed.traits.currency:
         try:

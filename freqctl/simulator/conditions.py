@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 
 from freqctl.model import Site
 from freqctl.scenario import Scenario, SiteInputs
-from freqctl.signals.series import HOUR, HOUR_S, Series
+from freqctl.signals.series import HISTORY, HOUR, HOUR_S, Series
 
-HISTORY_HOURS = 14 * 24
+HISTORY_HOURS = HISTORY // HOUR
 # A market that publishes tomorrow's prices at 13:00 knows at least this many coming hours.
 DAY_AHEAD_HOURS = 11
 

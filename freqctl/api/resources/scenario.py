@@ -12,12 +12,11 @@ from freqctl.ledger import history, state
 from freqctl.model import VM
 from freqctl.scenario import Lifetime, archive, writer
 from freqctl.scenario.record import SitePast, from_record
-from freqctl.signals.series import Series
+from freqctl.signals.series import HISTORY, Series
 
 _ZIP = "application/zip"
 _USUAL_DAYS = 7
 _MOST_DAYS = 92
-_HISTORY_DAYS = 14
 
 
 def export_scenario(call: Call, query: TimeQuery) -> Download:
@@ -31,7 +30,7 @@ def export_scenario(call: Call, query: TimeQuery) -> Download:
     with call.services.database.read() as connection:
         start_ms, end_ms = _span_ms(query, state.read(connection).settled_ms)
         ran = list(map(_lifetime, history.lifetimes(connection, start_ms=start_ms, end_ms=end_ms)))
-        since_ms = start_ms - _HISTORY_DAYS * DAY_MS
+        since_ms = start_ms - HISTORY.days * DAY_MS
         points = {
             site.name: history.site_history(connection, site.name, start_ms=since_ms, end_ms=end_ms)
             for site in view.snapshot.sites

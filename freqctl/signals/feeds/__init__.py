@@ -1,4 +1,7 @@
-"""What a feed is. A plugin in `freqctl.feeds` is a function `create(context) -> Feed`."""
+"""What a feed is. A plugin in `freqctl.feeds` is a function `create(context) -> Feed`.
+
+Of these types, plugins may rely on what docs/inputs.md lists under "Write a feed".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -45,6 +45,7 @@ def _short(name: str) -> str:
 
 def _column_named(table: Table, name: str, among: Sequence[int]) -> int:
     key, wanted = name_key(name), words(name)
+    # From the strictest to the loosest.
     tests: tuple[Callable[[str], bool], ...] = (
         lambda header: header == name,
         lambda header: name_key(header) == key,
@@ -148,7 +149,7 @@ def _refuse_several_series(table: Table, when: TimeColumns, column: int) -> None
         rows_by_time[time].append(row)
     shared = [rows for rows in rows_by_time.values() if len(rows) > 1]
     is_long = 2 * len(shared) > len(rows_by_time) or any(len(rows) > 2 for rows in shared)
-    keys = []
+    keys = []  # the likeliest sorts first: named as a place, text, and of few values
     for index in others:
         cells = table.columns[index]
         is_text = not all(map(numbers.marks, filter(None, set(cells[:1000]))))

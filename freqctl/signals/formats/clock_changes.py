@@ -1,4 +1,7 @@
-"""From a table's local times to Unix seconds, across both changes of the clocks."""
+"""From a table's local times to Unix seconds, across both changes of the clocks.
+
+A "wall" is a time as the clock on the wall showed it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
 from xml.etree.ElementTree import Element, ParseError
+from xml.parsers import expat
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
@@ -19,50 +20,74 @@ from freqctl.signals.tables.cells import name_key
 
 _NAMES = ("start", "end", "price", "resolution", "unit", "area", "contract", "sequence")
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+_PRICES, _NO_DATA = "Publication_MarketDocument", "Acknowledgement_MarketDocument"
+_NOT_PRICES = "XML, but not ENTSO-E's day-ahead prices (document type A44)"
 _DAY_AHEAD = "A01"
 _OMITS_REPEATS = "A03"
 
 
 def parse(text: str, source: str, hints: Hints, notes: list[str]) -> Table:
     root = _load(text, source)
-    if root.tag == "Acknowledgement_MarketDocument":
+    if root.tag == _NO_DATA:
         reason = " ".join(root.findtext("Reason/text", "no reason given").split())[:300]
         raise InputError(f"{source}: no data; ENTSO-E answered {reason!r}")
-    if root.tag != "Publication_MarketDocument" or _text(root, "type") not in ("A44", ""):
-        raise InputError(f"{source}: XML, but not ENTSO-E's day-ahead prices (document type A44)")
+    if _text(root, "type") not in ("A44", ""):
+        raise InputError(f"{source}: {_NOT_PRICES}")
     rows: list[tuple[str, ...]] = []
     for number, series in enumerate(root.iterfind("TimeSeries"), start=1):
         try:
             rows += _series_rows(series, limits.MAX_POINTS - len(rows))
         except ValueError as error:
             raise InputError(f"{source}: TimeSeries {number}: {error}") from None
-    columns = [[row[index] for row in rows] for index in range(len(_NAMES))]
-    hints = replace(hints, column="price")
     table = Table(
-        source, _NAMES, columns, range(1, len(rows) + 1), 0, ",", (), hints, notes, "point"
+        source=source,
+        names=_NAMES,
+        columns=[[row[index] for row in rows] for index in range(len(_NAMES))],
+        lines=range(1, len(rows) + 1),
+        row_name="point",
+        header_line=0,
+        hints=replace(hints, column="price"),
+        notes=notes,
     )
     # The market's own auction is the day-ahead one with sequence 1. Others may run beside it.
     return _prefer(_prefer(table, "contract", _DAY_AHEAD), "sequence", "1")
 
 
 def _load(text: str, source: str) -> Element:
+    """Building the tree takes seconds for a large document, so the quick checks come first."""
     if re.match(r"(?i)<!doctype html|<html", text):
         raise InputError(f"{source}: this is a web page, not data; download the data itself")
-    if text.count("<") > 8 * limits.MAX_POINTS:  # a point has six tags
-        raise InputError(f"{source}: more than {limits.MAX_POINTS:,} points; take a shorter period")
-    depth = 0
+    if text.count("<") > limits.MAX_PARTS:
+        raise InputError(f"{source}: {limits.TOO_MANY_POINTS}")
+    events = _events(text, source)
+    _, root = next(events)  # a DOCTYPE comes before it, so from here on there are no entities
+    if _plain_tag(root) not in (_PRICES, _NO_DATA):
+        raise InputError(f"{source}: {_NOT_PRICES}")
     try:
-        for event, element in iterparse(io.StringIO(text), ("start", "end"), forbid_dtd=True):
-            depth += 1 if event == "start" else -1
-            if depth > limits.MAX_NESTING:
-                raise InputError(f"{source}: nested more than {limits.MAX_NESTING} deep")
-            element.tag = element.tag.rpartition("}")[2]
+        expat.ParserCreate().Parse(text, True)
+    except expat.ExpatError as error:
+        raise InputError(f"{source}:{error.lineno}: not well-formed XML: {error}") from None
+    depth = 1
+    for event, element in events:
+        depth += 1 if event == "start" else -1
+        if depth > limits.MAX_NESTING:
+            raise InputError(f"{source}: {limits.TOO_DEEP}")
+        element.tag = _plain_tag(element)
+    return root
+
+
+def _events(text: str, source: str) -> Iterator[tuple[str, Element]]:
+    try:
+        yield from iterparse(io.StringIO(text), ("start", "end"), forbid_dtd=True)
     except DefusedXmlException:
         raise InputError(f"{source}: XML with a DOCTYPE or entities is refused") from None
     except ParseError as error:
         raise InputError(f"{source}:{error.position[0]}: not well-formed XML: {error}") from None
-    root: Element = element
-    return root
+
+
+def _plain_tag(element: Element) -> str:
+    """Without its namespace, which changes with the version of the schema."""
+    return element.tag.rpartition("}")[2]
 
 
 def _text(element: Element, *path: str) -> str:
@@ -118,7 +143,7 @@ def _period_rows(period: Element, fills: bool, room: int) -> Iterator[tuple[str,
     start, step = _time(period, "start"), _step(resolution)
     count = (_time(period, "end") - start) // step
     if count > room:
-        raise ValueError(f"more than {limits.MAX_POINTS:,} points; take a shorter period")
+        raise ValueError(limits.TOO_MANY_POINTS)
     prices, price = _prices(period, count), ""
     for index in range(count):
         price = prices.get(index + 1, price if fills else "")

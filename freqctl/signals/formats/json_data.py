@@ -17,21 +17,46 @@ Columns = dict[str, Sequence[Any]]
 
 
 def parse(text: str, source: str, hints: Hints, notes: list[str]) -> Table:
-    document = _load(text, source)
-    columns, titles = _find_columns(document, source)
+    _check_outline(text, source)
+    columns, titles = _find_columns(_load(text, source), source)
     lengths = {len(cells) for cells in columns.values()}
     if len(lengths) > 1:
         sizes = ", ".join(f"{shown(name)} has {len(columns[name])}" for name in list(columns)[:9])
         raise InputError(f"{source}: the lists differ in length: {sizes}")
-    cells = [[_cell(value) for value in values] for values in columns.values()]
-    items = range(1, max(lengths, default=0) + 1)
-    return Table(source, list(columns), cells, items, 0, ",", titles, hints, notes, "item")
+    count = max(lengths, default=0)
+    if count > limits.MAX_POINTS:
+        raise InputError(f"{source}: {limits.TOO_MANY_POINTS}")
+    return Table(
+        source=source,
+        names=list(columns),
+        columns=[list(map(_cell, values)) for values in columns.values()],
+        lines=range(1, count + 1),
+        row_name="item",
+        header_line=0,
+        titles=titles,
+        hints=hints,
+        notes=notes,
+    )
 
 
 def _cell(value: object) -> str:
     if isinstance(value, str):
         return value.strip()
     return "" if value is None else str(value).lower() if isinstance(value, bool) else "[nested]"
+
+
+def _check_outline(text: str, source: str) -> None:
+    """What shows without parsing, which takes seconds for a large document."""
+    containers = text.count("{") + text.count("[")
+    # Each point may be a record, inside a few more that frame them.
+    if containers > limits.MAX_POINTS + limits.MAX_NESTING or text.count(",") > limits.MAX_PARTS:
+        raise InputError(f"{source}: {limits.TOO_MANY_POINTS}")
+    if not text.endswith(("}", "]")):
+        last_line = text.count("\n") + 1
+        raise InputError(
+            f"{source}:{last_line}: not valid JSON: it does not end with }} or ]; "
+            "if the download was cut short, fetch it again"
+        )
 
 
 def _load(text: str, source: str) -> Any:
@@ -41,7 +66,7 @@ def _load(text: str, source: str) -> Any:
             raise InputError(f"{source}: the key {shown(twice[0])} has two values; keep one")
         return found
 
-    too_deep = InputError(f"{source}: nested more than {limits.MAX_NESTING} deep")
+    too_deep = InputError(f"{source}: {limits.TOO_DEEP}")
     try:
         # Numbers stay text, and so meet the same checks as a table's.
         document = json.loads(

@@ -1,7 +1,7 @@
 """Which columns of a table hold its times, and the time of each row as it is written."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC
 
@@ -16,7 +16,7 @@ _BOOKKEEPING = {"updated", "created", "published", "modified", "issued", "fetche
 _ZONE_NAMES = {"tz", "timezone", "zeitzone", "utcoffset"}
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
 _TIME_OF_DAY = re.compile(rf"({_CLOCK})(?: ?[-–] ?{_CLOCK})?|(\d\d) ?[-–] ?\d\d")
-
+_AFTER_DATE = re.compile(r"\d[T ,_]+\d{1,2}(?:[:.h]\d\d|$| ?[AaPp][Mm])")
 _MIDNIGHT = re.compile("[ T]24:00")
 _DAY_AND_SPAN = re.compile(r"(.+ (\d\d):(\d\d))[-–](\d\d):(\d\d)")
 
@@ -39,8 +39,8 @@ def _sample(cells: Sequence[str]) -> list[str]:
     return [cell for cell in cells[:: max(1, len(cells) // 20)] if not is_missing(cell)]
 
 
-def _mostly(flags: list[bool]) -> bool:
-    return 2 * sum(flags) >= len(flags) > 0
+def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
+    return 2 * sum(1 for cell in cells if test(cell)) >= len(cells) > 0
 
 
 def _says(name: str, vocabulary: set[str]) -> bool:
@@ -51,46 +51,54 @@ def _marks_end(name: str) -> bool:
     return _says(name, _END_WORDS) and not _says(name, _START_WORDS)
 
 
-def find_time_columns(table: Table) -> TimeColumns:
-    samples = [_sample(cells) for cells in table.columns]
-    names = table.names
-    written = [i for i, s in enumerate(samples) if _mostly(list(map(times.is_written_time, s)))]
-    digits = [i for i, s in enumerate(samples) if _mostly(list(map(times.is_time, s)))]
+def _date_columns(names: Sequence[str], samples: Sequence[list[str]]) -> list[int]:
+    """Bare digits may be values too. They count under a time's name, or if nothing else does."""
+    written = [i for i, sample in enumerate(samples) if _mostly(times.is_written_time, sample)]
+    digits = [i for i, sample in enumerate(samples) if _mostly(times.is_time, sample)]
     named = [i for i in digits if _says(names[i], _TIME_WORDS | _START_WORDS | _END_WORDS)]
-    dated = sorted({*written, *named}) or digits[:1]
+    return sorted({*written, *named}) or digits[:1]
+
+
+def _is_time_of_day(name: str, sample: list[str]) -> bool:
+    counts_hours = _says(name, _HOUR_WORDS) and _mostly(str.isdigit, sample)
+    return counts_hours or _mostly(_TIME_OF_DAY.fullmatch, sample)
+
+
+def _has_clock(sample: list[str]) -> bool:
+    """Whether a column of dates gives the time of day as well."""
+    return any(len(cell) > 8 if cell.isdigit() else _AFTER_DATE.search(cell) for cell in sample)
+
+
+def _doubts(name: str, sample: list[str]) -> tuple[bool, ...]:
+    """What speaks against a column as the start of each row, the weightiest first."""
+    stated = zones.stated_in(name)
+    in_utc = stated is not None and stated.zone is UTC
+    return _says(name, _BOOKKEEPING), not _has_clock(sample), _marks_end(name), not in_utc
+
+
+def find_time_columns(table: Table) -> TimeColumns:
+    names, samples = table.names, [_sample(cells) for cells in table.columns]
+    dated = _date_columns(names, samples)
     if not dated:
         raise table.error(None, "no column holds times; write them like 2025-01-31T13:00:00Z")
+    doubts = {i: _doubts(names[i], samples[i]) for i in dated}
+    start = min(dated, key=doubts.__getitem__)
 
-    def has_clock(index: int) -> bool:
-        return any(len(cell) > 8 if cell.isdigit() else _has_clock(cell) for cell in samples[index])
+    undated = [i for i in range(len(names)) if i not in dated]
+    clocks = [i for i in undated if _is_time_of_day(names[i], samples[i])]
+    clock = None
+    if clocks and not _has_clock(samples[start]):
+        clock = min(clocks, key=lambda i: _marks_end(names[i]))
 
-    def doubts(index: int) -> tuple[bool, ...]:
-        name, stated = names[index], zones.stated_in(names[index])
-        in_utc = stated is not None and stated.zone is UTC
-        return _says(name, _BOOKKEEPING), not has_clock(index), _marks_end(name), not in_utc
-
-    start = min(dated, key=doubts)
-    clocks = [
-        i
-        for i, sample in enumerate(samples)
-        if _mostly([bool(_TIME_OF_DAY.fullmatch(cell)) for cell in sample])
-        or (_says(names[i], _HOUR_WORDS) and _mostly([cell.isdigit() for cell in sample]))
-    ]
-    clocks = sorted(set(clocks) - set(dated), key=lambda i: (_marks_end(names[i]), i))
-    clock = clocks[0] if clocks and not has_clock(start) else None
     same_zone = [i for i in dated if zones.stated_in(names[i]) == zones.stated_in(names[start])]
     end = next((i for i in same_zone if i != start and _marks_end(names[i])), None)
-    rivals = [i for i in same_zone if doubts(i) == doubts(start) and samples[i] != samples[start]]
+    rivals = [i for i in same_zone if doubts[i] == doubts[start] and samples[i] != samples[start]]
     if rivals:
         problem = f"the times are taken from {table.label(start)}, not {table.label(rivals[0])}"
         table.note(None, f"{problem}; if that is wrong, remove the column")
     zone = [i for i, name in enumerate(names) if name_key(name) in _ZONE_NAMES and samples[i]]
     every = frozenset(dated + clocks + zone)
     return TimeColumns(start, clock, end if clock is None else None, next(iter(zone), None), every)
-
-
-def _has_clock(cell: str) -> bool:
-    return re.search(r"\d[T ,_]+\d{1,2}(?:[:.h]\d\d|$| ?[AaPp][Mm])", cell) is not None
 
 
 def _stamps_are_ends(table: Table, columns: TimeColumns) -> bool:

@@ -82,7 +82,8 @@ def _ends(lengths_s: dict[float, float]) -> dict[float, float]:
         stated = start + lengths_s[start]
         # A day is an hour longer than the clock says when summer time ends.
         long_day = lengths_s[start] >= 86400 and following - stated == 3600
-        ends[start] = following if long_day else min(stated, following)
         if stated <= start:
             ends[start] = inferred
+        else:
+            ends[start] = following if long_day else min(stated, following)
     return ends

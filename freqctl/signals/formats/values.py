@@ -12,13 +12,9 @@ from freqctl.signals.hints import listed, shown
 from freqctl.signals.series import Series
 from freqctl.signals.tables import Table
 from freqctl.signals.tables.cells import is_missing
-from freqctl.signals.units import PLAUSIBLE, Quantity, Unit, split_unit
+from freqctl.signals.units import LARGE_CURRENCIES, PLAUSIBLE, Quantity, Unit, split_unit
 
 _NORMAL = {Quantity.PRICE: "per kWh", Quantity.TEMPERATURE: "°C", Quantity.CARBON: "g/kWh"}
-
-
-# No market stays above 1000 of these per MWh, so in them a column like 45.123 has decimals.
-_LARGE_CURRENCIES = ("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD", "SGD")
 _MONEY = r"[€$£]|[A-Z]{3}"
 _AFFIXED = re.compile(
     rf"(?P<sign>[-−(]?)(?:(?P<before>{_MONEY})\s?)?(?P<number>[-−]?\d[\d.,'\s]*?)"
@@ -50,7 +46,7 @@ def read_values(
         bare = [number if found == affix else cell for cell, (number, found) in splits]
         columns = [*table.columns[:column], bare, *table.columns[column + 1 :]]
         table = replace(table, columns=columns)
-    is_small = unit.quantity == Quantity.TEMPERATURE or unit.currency in _LARGE_CURRENCIES
+    is_small = unit.quantity == Quantity.TEMPERATURE or unit.currency in LARGE_CURRENCIES
     return table.optional_numbers(column, below_thousand=is_small), unit
 
 

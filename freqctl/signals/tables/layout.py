@@ -19,7 +19,7 @@ _DELIMITERS = "\t;|,"
 _HEAD_ROWS = 2 * limits.MAX_TITLE_ROWS + 10
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean|min|max)\W*")
 _REMARK = re.compile(r"[#*©]|[^\W\d]+:? +\w+\W+\w|\w+: ")
-_Row = tuple[int, list[str]]
+_Row = tuple[int, list[str]]  # its line, and its cells
 
 
 def read_table(path: str | Path, required: Sequence[str] = ()) -> Table:
@@ -37,10 +37,8 @@ def parse_table(
     header_line = head[found.row][0] if found.row >= 0 else 0
     body = head[found.first_data_row :]
     names = _names(found.names, body)
-    plain = body and _plain_columns(text, delimiter, len(names), header_line, body[0][0])
-    if plain:
-        columns = plain
-        lines: Sequence[int] = range(body[0][0], body[0][0] + len(plain[0]))
+    if body and (columns := _plain_columns(text, delimiter, len(names), header_line, body[0][0])):
+        lines: Sequence[int] = range(body[0][0], body[0][0] + len(columns[0]))
     else:
         rows = list(islice(_rows(text, delimiter, source), found.first_data_row, None))
         if found.row >= 0:
@@ -51,7 +49,17 @@ def parse_table(
         columns = _columns(rows, len(names), max(needed, default=-1) + 1, source)
         lines = [line for line, _ in rows]
     titles = [cells for _, cells in head[: found.row if found.row >= 0 else found.first_data_row]]
-    table = Table(source, names, columns, lines, header_line, delimiter, titles, hints, notes)
+    table = Table(
+        source=source,
+        names=names,
+        columns=columns,
+        lines=lines,
+        header_line=header_line,
+        delimiter=delimiter,
+        titles=titles,
+        hints=hints,
+        notes=notes,
+    )
     for name in required:
         table.index(name)
     return table

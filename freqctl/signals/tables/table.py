@@ -30,7 +30,7 @@ def is_called(header: str, name: str) -> bool:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Table:
     """Columns are asked for by name or by index. Rows count from 0, in the order of the file."""
 
@@ -38,7 +38,7 @@ class Table:
     names: Sequence[str]
     columns: Sequence[Sequence[str]]  # stripped
     lines: Sequence[int]
-    header_line: int = 1
+    header_line: int = 1  # 0 if there is none
     delimiter: str = ","
     titles: Sequence[Sequence[str]] = ()  # the rows above the header
     hints: Hints = field(default_factory=Hints)

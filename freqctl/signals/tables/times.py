@@ -10,19 +10,21 @@ from freqctl.signals.hints import DATE_ORDERS, Hints
 from freqctl.signals.tables import zones
 from freqctl.signals.tables.cells import CellError
 
-_MONTHS = {
-    name: number
-    for number, names in enumerate(
-        (
-            *("jan january januar", "feb february februar", "mar march mär märz mrz"),
-            *("apr april", "may mai", "jun june juni", "jul july juli", "aug august"),
-            *("sep sept september", "oct october okt oktober", "nov november"),
-            "dec december dez dezember",
-        ),
-        start=1,
-    )
-    for name in names.split()
-}
+_MONTH_NAMES = (  # in English and German
+    "jan january januar",
+    "feb february februar",
+    "mar march mär märz mrz",
+    "apr april",
+    "may mai",
+    "jun june juni",
+    "jul july juli",
+    "aug august",
+    "sep sept september",
+    "oct october okt oktober",
+    "nov november",
+    "dec december dez dezember",
+)
+_MONTHS = {name: n for n, names in enumerate(_MONTH_NAMES, start=1) for name in names.split()}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DATE = (
     r"(?P<a>\d{1,4})(?P<mark>[-/.]) ?(?P<b>\d{1,2})(?P=mark) ?(?P<c>\d{4}|\d{1,2})\.?"

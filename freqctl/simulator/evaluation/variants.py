@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from freqctl.model import Host
 from freqctl.model.power import utilisation
-from freqctl.scenario import Lifetime, Scenario
+from freqctl.scenario import Lifetime, Scenario, SiteInputs
 from freqctl.signals.series import Series
 
 T = TypeVar("T")
@@ -53,22 +53,19 @@ def with_fixed_prices(scenario: Scenario) -> Scenario:
     """Each site pays its own mean over the run."""
 
     def flat(prices: Series) -> Series:
-        mean = prices.mean(scenario.start, scenario.end)
-        return prices.map(lambda _: mean or 0.0)
+        mean = prices.mean(scenario.start, scenario.end) or 0.0
+        return replace(prices, values=(mean,) * len(prices))
 
     sites = (replace(site, prices=flat(site.prices), day_ahead=None) for site in scenario.sites)
     return replace(scenario, sites=tuple(sites))
 
 
 def with_scaled_prices(scenario: Scenario, factor: float) -> Scenario:
-    def scaled(prices: Series) -> Series:
-        return prices.map(lambda price: price * factor)
+    def scaled(site: SiteInputs) -> SiteInputs:
+        day_ahead = site.day_ahead.scaled(factor) if site.day_ahead else None
+        return replace(site, prices=site.prices.scaled(factor), day_ahead=day_ahead)
 
-    sites = (
-        replace(s, prices=scaled(s.prices), day_ahead=scaled(s.day_ahead) if s.day_ahead else None)
-        for s in scenario.sites
-    )
-    return replace(scenario, sites=tuple(sites))
+    return replace(scenario, sites=tuple(map(scaled, scenario.sites)))
 
 
 def mean_utilisation(scenario: Scenario) -> float:

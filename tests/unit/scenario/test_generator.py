@@ -1,4 +1,5 @@
 import shutil
+import zipfile
 from dataclasses import replace
 from statistics import fmean
 
@@ -109,6 +110,14 @@ def test_a_bad_trace_is_named(tmp_path, content, message):
     (tmp_path / "vm").write_text(content)
     with pytest.raises(InputError, match=message):
         betas.fit_mean_beta(tmp_path)
+
+
+def test_an_archive_with_a_password_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "locked.zip", "w") as archive:
+        archive.writestr("vm", "5\n")
+        archive.getinfo("vm").flag_bits |= 1
+    with pytest.raises(InputError, match=r"locked\.zip: cannot unpack it"):
+        betas.fit_mean_beta(tmp_path / "locked.zip")
 
 
 @needs_shared

@@ -1,26 +1,17 @@
 """A small client of the controller's API, for the command line."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
 import requests
 
-from freqctl.errors import FreqctlError
+from freqctl.errors import ConfigError, FreqctlError
 
-EXIT_UNREACHABLE = 3
-EXIT_DENIED = 4
-EXIT_NOT_FOUND = 5
-EXIT_CONFLICT = 6
-
-_EXIT_CODES = {
-    400: 2,
-    401: EXIT_DENIED,
-    403: EXIT_DENIED,
-    404: EXIT_NOT_FOUND,
-    409: EXIT_CONFLICT,
-    503: EXIT_UNREACHABLE,
-}
+# docs/api.md lists the exit codes.
+_EXIT_UNREACHABLE = 3
+_EXIT_CODES = {400: 2, 401: 4, 403: 4, 404: 5, 409: 6}  # by HTTP status
 _TIMEOUT_S = (5, 120)  # to connect, and to be answered
 
 Json = dict[str, Any]
@@ -33,12 +24,29 @@ class RequestFailed(FreqctlError):
         self.exit_code = exit_code
 
 
+class _Bearer(requests.auth.AuthBase):
+    """Not a plain header, which requests would replace with a login from ~/.netrc."""
+
+    def __init__(self, token: str) -> None:
+        if not re.fullmatch("[ -~]*", token):
+            raise ConfigError("FREQCTL_TOKEN holds a line break or a character outside ASCII")
+        self._token = token
+
+    def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
+        request.headers["Authorization"] = f"Bearer {self._token}"
+        return request
+
+
 class Client:
     def __init__(self, urls: Sequence[str], token: str | None, ca_file: str | None = None) -> None:
-        self._urls = [url.rstrip("/") for url in urls]
+        self._urls = [url.strip().rstrip("/") for url in urls]
+        for url in self._urls:
+            if not url.lower().startswith(("http://", "https://")):
+                raise ConfigError(f"--url: {url!r} is not like https://HOST:9393")
         self._verify: str | bool = ca_file or True
-        self._headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
         self._session = requests.Session()
+        if token:
+            self._session.auth = _Bearer(token.strip())
 
     def request(
         self, method: str, *parts: object, query: Query | None = None, body: Json | None = None
@@ -53,18 +61,20 @@ class Client:
                     url + path,
                     params=query,
                     json=body,
-                    headers=self._headers,
                     timeout=_TIMEOUT_S,
                     verify=self._verify,
                 )
             except requests.RequestException as error:
                 failures.append(f"{url}: {_cause(error)}")
                 continue
+            if response.status_code == 503:  # it is starting, or has lost its database
+                failures.append(f"{url}: {_detail(response)}")
+                continue
             if not response.ok:
                 raise RequestFailed(_detail(response), _EXIT_CODES.get(response.status_code, 1))
             return response
         message = f"no controller answers ({'; '.join(failures)}); see --url"
-        raise RequestFailed(message, EXIT_UNREACHABLE)
+        raise RequestFailed(message, _EXIT_UNREACHABLE)
 
     def call(
         self, method: str, *parts: object, query: Query | None = None, body: Json | None = None
@@ -93,8 +103,6 @@ class Client:
 
 def _cause(error: BaseException) -> str:
     """requests wraps the cause in three layers of reprs."""
-    if isinstance(error, requests.exceptions.InvalidHeader):
-        return "the token has characters that a header cannot carry"
     while inner := error.__cause__ or error.__context__:
         error = inner
     return getattr(error, "strerror", None) or str(error)

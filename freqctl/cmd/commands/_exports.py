@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
-from freqctl.cmd.commands._remote import Row
+from freqctl.cmd.commands._output import Row
 
-CLOUDKITTY_TYPE = "freqctl_instance"
+_CLOUDKITTY_TYPE = "freqctl_instance"
 
 # Where the list separator is not a comma, a spreadsheet also begins a cell after `;` or a tab.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -57,8 +57,7 @@ def as_cloudkitty(bill: Row) -> bytes:
     ]
     frame = {
         "period": {"begin": bill["start"], "end": bill["end"]},
-        "usage": {CLOUDKITTY_TYPE: points},
+        "usage": {_CLOUDKITTY_TYPE: points},
     }
-    return (
-        json.format(json.Encoder(decimal_format="number").encode({"dataframes": [frame]})) + b"\n"
-    )
+    body = json.Encoder(decimal_format="number").encode({"dataframes": [frame]})
+    return json.format(body) + b"\n"

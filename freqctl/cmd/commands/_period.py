@@ -3,17 +3,9 @@
 import argparse
 from datetime import UTC, datetime, timedelta
 
-from freqctl.cmd.commands._remote import Row, moment
+from freqctl.cmd.commands._arguments import utc_time
+from freqctl.cmd.commands._output import Row, moment
 from freqctl.errors import InputError
-
-
-def _moment(text: str) -> datetime:
-    try:
-        given = datetime.fromisoformat(text)
-        return (given if given.tzinfo else given.replace(tzinfo=UTC)).astimezone(UTC)
-    except (ValueError, OverflowError):
-        example = "2026-03-01 or 2026-03-01T08:00+01:00"
-        raise argparse.ArgumentTypeError(f"{text!r} is no time such as {example}") from None
 
 
 def _month(text: str) -> tuple[datetime, datetime]:
@@ -21,18 +13,18 @@ def _month(text: str) -> tuple[datetime, datetime]:
         start = datetime.strptime(text, "%Y-%m").replace(tzinfo=UTC)
         return start, (start + timedelta(days=31)).replace(day=1)
     except (ValueError, OverflowError):
-        raise argparse.ArgumentTypeError(f"{text!r} is no month such as 2026-03") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not a month like 2026-03") from None
 
 
 def add_options(parser: argparse.ArgumentParser, default_start: str) -> None:
     parser.add_argument(
         "--start",
-        type=_moment,
+        type=utc_time,
         metavar="TIME",
         help=f"in ISO 8601; UTC unless it has an offset (default: {default_start})",
     )
     parser.add_argument(
-        "--end", type=_moment, metavar="TIME", help="exclusive (default: as far as is charged)"
+        "--end", type=utc_time, metavar="TIME", help="exclusive (default: as far as is charged)"
     )
     parser.add_argument("--month", type=_month, metavar="YYYY-MM", help="one month, in UTC")
 

@@ -2,11 +2,11 @@
 
 import argparse
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands._simulation import bounded
+from freqctl.cmd.commands._arguments import bounded, utc_time
 from freqctl.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -14,20 +14,21 @@ if TYPE_CHECKING:
 
     from freqctl.scenario.generator import Recipe
 
-MOST_HOURS = 5 * 366 * 24
+_MOST_HOURS = 5 * 366 * 24
 
 
 def _start(text: str) -> datetime:
-    """An argparse type: an ISO date or time, which is in UTC unless it has an offset."""
-    try:
-        parsed = datetime.fromisoformat(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a time like 2010-06-03 or 2010-06-03T12:00Z"
-        ) from None
-    if not 1971 <= parsed.year <= 2090:
+    """Within the years that the readers take, with room for the history and the run."""
+    start = utc_time(text)
+    if not 1971 <= start.year <= 2090:
         raise argparse.ArgumentTypeError(f"{text!r} is not between the years 1971 and 2090")
-    return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+    return start
+
+
+def _site(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name")
+    return text.strip()
 
 
 def add_recipe(parser: argparse.ArgumentParser) -> None:
@@ -72,14 +73,8 @@ def add_recipe(parser: argparse.ArgumentParser) -> None:
         "--start", type=_start, metavar="TIME", help="default: two weeks into the files"
     )
     inputs.add_argument(
-        "--hours", type=bounded(int, 1, MOST_HOURS), metavar="N", help="default: 168"
+        "--hours", type=bounded(int, 1, _MOST_HOURS), metavar="N", help="default: 168"
     )
-
-
-def _site(text: str) -> str:
-    if not text.strip() or not text.isprintable():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a name")
-    return text.strip()
 
 
 def refuse_recipe(args: argparse.Namespace) -> None:

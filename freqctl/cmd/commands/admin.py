@@ -6,8 +6,9 @@ from collections.abc import Callable
 from contextlib import closing
 
 from freqctl.cmd.commands import Subparsers
-from freqctl.cmd.commands._remote import add_noun
+from freqctl.cmd.commands._arguments import add_noun
 from freqctl.errors import ConfigError
+from freqctl.flags import add_config_option
 
 
 def _add(
@@ -16,17 +17,6 @@ def _add(
     parser = verbs.add_parser(name, help=text, description=text)
     parser.set_defaults(run=lambda args: run(args) or 0)
     return parser
-
-
-def add_config_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config",
-        "--config-file",
-        action="append",
-        required=True,
-        metavar="FILE",
-        help="the controller's config; of several, later ones win",
-    )
 
 
 def register(subparsers: Subparsers) -> None:
@@ -80,10 +70,10 @@ def _upgrade(args: argparse.Namespace) -> None:
         before = migrations.current_revision(database)
         migrations.upgrade(database)
         after = migrations.current_revision(database)
-    print(
-        f"The schema is {after}"
-        + (" already." if before == after else f"; it was {before or 'empty'}.")
-    )
+    if before == after:
+        print(f"The schema is {after} already.")
+    else:
+        print(f"The schema is {after}; it was {before or 'empty'}.")
 
 
 def _agent_token(args: argparse.Namespace) -> None:

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _exports, _period, _remote
-from freqctl.cmd.commands._remote import Columns, Row
+from freqctl.cmd.commands import Subparsers, _exports, _output, _period
+from freqctl.cmd.commands._output import Columns, Row
+from freqctl.cmd.commands._remote import add_command
 from freqctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ _LINE_COLUMNS: Columns = {
     "kg\nCO2e": _rounded("co2_kg", 3),
 }
 _SPAN_COLUMNS: Columns = {
-    "Start": lambda span: _remote.moment(span["start"]),
+    "Start": lambda span: _output.moment(span["start"]),
     "Seconds": _rounded("seconds", 3),
     "Site": "site",
     "Host": "host",
@@ -60,7 +61,7 @@ _SPAN_COLUMNS: Columns = {
 
 def register(subparsers: Subparsers) -> None:
     text = "show or export what VMs owe"
-    parser = _remote.add_command(subparsers, "bill", text, _bill, has_json=False)
+    parser = add_command(subparsers, "bill", text, _bill, has_json=False)
     parser.add_argument("--project")
     parser.add_argument("--vm", help="its id")
     _period.add_options(parser, "the first of the month in which it ends")
@@ -84,7 +85,7 @@ def _bill(client: Client, args: Namespace) -> None:
     if args.format == "table":
         _print(bill)
     elif args.format == "json":
-        _remote.print_json(bill)
+        _output.print_json(bill)
     elif args.format == "csv":
         sys.stdout.buffer.write(_as_csv(bill, args.vm))
     else:
@@ -123,12 +124,12 @@ def _print(bill: Json) -> None:
     standing = "final" if bill["final"] else "not final: late reports can still change it"
     print(f"Charges in {bill['currency']}{_period.phrase(bill)} ({standing})\n")
     if "spans" in bill:
-        _remote.print_table(map(_exports.flat, bill["spans"]), _SPAN_COLUMNS)
+        _output.print_table(map(_exports.flat, bill["spans"]), _SPAN_COLUMNS)
         print()
     rows: Sequence[Row] = [_exports.flat(line) for line in bill["lines"]]
     if len(rows) > 1:
         rows = [*rows, {"vm": "Total", "name": " ", "project": " ", **bill["total"]}]
-    _remote.print_table(rows, _LINE_COLUMNS)
+    _output.print_table(rows, _LINE_COLUMNS)
     total = bill["total"]
     if Decimal(total["unreported_seconds"]):
         print("\nHours that no host reported are billed at the list price.")

@@ -5,13 +5,13 @@ import os
 from pathlib import Path
 
 from freqctl.cmd.commands import Subparsers
+from freqctl.cmd.commands._arguments import bounded
+from freqctl.cmd.commands._output import print_notes
 from freqctl.cmd.commands._recipe import add_recipe, read_recipe, refuse_recipe
 from freqctl.cmd.commands._simulation import (
     add_config,
-    bounded,
     load_options,
-    print_notes,
-    print_table,
+    print_comparison,
     progress_bar,
 )
 
@@ -50,10 +50,10 @@ def register(subparsers: Subparsers) -> None:
     )
     add_config(parser)
     add_recipe(parser)
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=_evaluate)
 
 
-def run(args: argparse.Namespace) -> int:
+def _evaluate(args: argparse.Namespace) -> int:
     from freqctl import scenario as scenarios
     from freqctl.scenario.generator import generate
     from freqctl.simulator import options, outputs
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     outputs.write_json(args.out / outputs.EVALUATION, runner.as_json(results))
     outputs.write_report(args.out, evaluation_report(results, conf.model.currency))
 
-    print_table(beside_the_paper(results[0]))
+    print_comparison(beside_the_paper(results[0]))
     print(f"\nAll figures are modelled. {base.description}".rstrip())
     print(f"See {args.out / outputs.REPORT} for every experiment.")
     return 0

@@ -1,16 +1,18 @@
 """`freqctl feed show`."""
 
 import argparse
-import sys
+from decimal import Decimal
 from pathlib import Path
 
+from freqctl.clock import iso
 from freqctl.cmd.commands import Subparsers
+from freqctl.cmd.commands._arguments import add_noun
+from freqctl.cmd.commands._output import print_notes
 
 
 def register(subparsers: Subparsers) -> None:
-    feed = subparsers.add_parser("feed", help="read files of prices, temperatures or carbon")
-    actions = feed.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    show = actions.add_parser(
+    verbs = add_noun(subparsers, "feed", "read files of prices, temperatures or carbon")
+    show = verbs.add_parser(
         "show",
         help="print a file as freqctl reads it",
         description="Print a CSV, JSON or ENTSO-E XML file as time,value: UTC interval starts, "
@@ -39,15 +41,11 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _show(args: argparse.Namespace) -> int:
-    from decimal import Decimal
-
-    from freqctl.clock import iso
     from freqctl.signals import reader
 
     hints = reader.checked_hints(vars(args).get, prefix="--")
     reading = reader.read_file(args.file, hints)
-    for note in reading.notes:
-        print(f"freqctl: note: {note}", file=sys.stderr)
+    print_notes(reading.notes)
     print("time,value")
     for moment, value in reading.series:
         # Fifteen digits hide what dividing by 1000 leaves in the last bit. Adding 0 drops a -0.

@@ -6,8 +6,10 @@ import textwrap
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _remote
-from freqctl.cmd.commands._remote import Columns, cell
+from freqctl.cmd.commands import Subparsers, _output
+from freqctl.cmd.commands._arguments import add_noun, bounded
+from freqctl.cmd.commands._output import Columns, Row, cell
+from freqctl.cmd.commands._remote import add_command
 from freqctl.errors import FreqctlError
 
 if TYPE_CHECKING:
@@ -29,51 +31,51 @@ _COLUMNS: Columns = {
 
 
 def register(subparsers: Subparsers) -> None:
-    verbs = _remote.add_noun(subparsers, "host", "list and show hosts, or take one down")
-    parser = _remote.add_command(verbs, "list", "list hosts", _list)
+    verbs = add_noun(subparsers, "host", "list and show hosts, or take one down")
+    parser = add_command(verbs, "list", "list hosts", _list)
     parser.add_argument("--site")
     parser.add_argument("--state", choices=["on", "off", "maintenance", "down"])
-    _remote.add_command(verbs, "show", "show a host", _show).add_argument("host")
+    add_command(verbs, "show", "show a host", _show).add_argument("host")
 
     text = "lift a host's cap, and leave it and its VMs alone"
-    parser = _remote.add_command(verbs, "maintenance", text, _maintenance)
+    parser = add_command(verbs, "maintenance", text, _maintenance)
     parser.add_argument("host")
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--reason", default="")
     either.add_argument("--end", action="store_true", help="give it back to the controller")
 
     text = "show what each frequency saves and loses on a host, and why one won"
-    _remote.add_command(subparsers, "explain", text, _explain).add_argument("host")
+    add_command(subparsers, "explain", text, _explain).add_argument("host")
 
-    parser = _remote.add_command(subparsers, "place", "ask where a new VM should go", _place)
-    parser.add_argument("--cores", type=int, required=True)
-    parser.add_argument("--ram-gb", type=float, required=True)
+    parser = add_command(subparsers, "place", "ask where a new VM should go", _place)
+    parser.add_argument("--cores", type=bounded(int, 1), required=True)
+    parser.add_argument("--ram-gb", type=bounded(float, 0, 1_000_000), required=True)
     parser.add_argument("--site", help="only this site")
-    parser.add_argument("--count", type=int, default=1, help="how many such VMs; a line for each")
+    parser.add_argument(
+        "--count", type=bounded(int, 1), default=1, help="how many such VMs; a line for each"
+    )
 
 
 def _list(client: Client, args: Namespace) -> None:
     hosts = client.items("hosts", {"site": args.site, "state": args.state})
-    _remote.show_list(args, hosts, _COLUMNS)
+    _output.show_list(args, hosts, _COLUMNS)
 
 
 def _show(client: Client, args: Namespace) -> None:
-    _remote.show_one(args, client.get("hosts", args.host))
+    _output.show_one(args, client.get("hosts", args.host))
 
 
 def _maintenance(client: Client, args: Namespace) -> None:
     method, body = ("DELETE", None) if args.end else ("PUT", {"reason": args.reason})
     host = client.call(method, "hosts", args.host, "maintenance", body=body)
-    if args.json:
-        _remote.print_json(host)
-    else:
-        print(f"{cell(host['name'])} is {'out of' if args.end else 'in'} maintenance.")
+    state = "out of" if args.end else "in"
+    _output.show_outcome(args, host, f"{cell(host['name'])} is {state} maintenance.")
 
 
 def _explain(client: Client, args: Namespace) -> None:
     reply = client.get("hosts", args.host, "explanation")
     if args.json:
-        _remote.print_json(reply)
+        _output.print_json(reply)
         return
     host, currency = reply["host"], reply["currency"]
     print(
@@ -82,33 +84,35 @@ def _explain(client: Client, args: Namespace) -> None:
         f"PUE {reply['pue']:.2f}\n"
     )
     if reply["tradeoffs"]:
-        chosen_mhz = host["wanted_mhz"] or reply["tradeoffs"][0]["mhz"]
-        columns: Columns = {
-            "MHz": "mhz",
-            "Watts": lambda row: round(row["watts"]),
-            f"Saved {currency}/h": lambda row: f"{row['saved_per_h']:.5f}",
-            f"Lost {currency}/h": lambda row: f"{row['lost_per_h']:.5f}",
-            "Net": lambda row: f"{row['saved_per_h'] - row['lost_per_h']:+.5f}",
-            "Worst slowdown": lambda row: f"{row['worst_slowdown']:.1%}",
-            "": lambda row: (
-                "<- chosen"
-                if row["mhz"] == chosen_mhz
-                else f"too slow for {row['too_slow_for']}"
-                if row["too_slow_for"]
-                else " "
-            ),
-        }
-        _remote.print_table(reply["tradeoffs"], columns)
+        _print_tradeoffs(reply["tradeoffs"], host["wanted_mhz"], currency)
         curve = "its calibrated power curve" if host["calibrated"] else "the default power curve"
         print(f"Modelled against full speed, with {curve}.\n")
     print(textwrap.fill(cell(" ".join(reply["why"])), 100))
+
+
+def _print_tradeoffs(rows: list[Row], wanted_mhz: int | None, currency: str) -> None:
+    def verdict(row: Row) -> str:
+        if row["mhz"] == (wanted_mhz or rows[0]["mhz"]):
+            return "<- chosen"
+        return f"too slow for {row['too_slow_for']}" if row["too_slow_for"] else " "
+
+    columns: Columns = {
+        "MHz": "mhz",
+        "Watts": lambda row: round(row["watts"]),
+        f"Saved {currency}/h": lambda row: f"{row['saved_per_h']:.5f}",
+        f"Lost {currency}/h": lambda row: f"{row['lost_per_h']:.5f}",
+        "Net": lambda row: f"{row['saved_per_h'] - row['lost_per_h']:+.5f}",
+        "Worst slowdown": lambda row: f"{row['worst_slowdown']:.1%}",
+        "": verdict,
+    }
+    _output.print_table(rows, columns)
 
 
 def _place(client: Client, args: Namespace) -> None:
     body = {"cores": args.cores, "ram_gb": args.ram_gb, "site": args.site, "count": args.count}
     reply = client.call("POST", "placements", body=body)
     if args.json:
-        _remote.print_json(reply)
+        _output.print_json(reply)
     else:
         for host in reply["placements"]:
             print(cell(host))

@@ -5,8 +5,10 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _remote
-from freqctl.cmd.commands._remote import Columns, Row, cell
+from freqctl.cmd.commands import Subparsers, _output
+from freqctl.cmd.commands._arguments import add_noun
+from freqctl.cmd.commands._output import Columns, Row, cell
+from freqctl.cmd.commands._remote import add_command
 
 if TYPE_CHECKING:
     from freqctl.client import Client
@@ -19,8 +21,8 @@ _FIGURES: Columns = {
 
 
 def register(subparsers: Subparsers) -> None:
-    verbs = _remote.add_noun(subparsers, "plan", "list, show, approve and reject plans")
-    parser = _remote.add_command(verbs, "list", "list the newest plans", _list)
+    verbs = add_noun(subparsers, "plan", "list, show, approve and reject plans")
+    parser = add_command(verbs, "list", "list the newest plans", _list)
     parser.add_argument("--state", help="such as pending, running or failed")
     parser.add_argument("--limit", type=int, default=20, help="how many (default: %(default)s)")
     for verb, text, run in (
@@ -28,7 +30,7 @@ def register(subparsers: Subparsers) -> None:
         ("approve", "start a pending plan", _decide),
         ("reject", "turn down a pending plan", _decide),
     ):
-        parser = _remote.add_command(verbs, verb, text, run)
+        parser = add_command(verbs, verb, text, run)
         parser.add_argument("plan", type=int, help="its id")
         parser.set_defaults(verb=verb)
 
@@ -37,12 +39,12 @@ def _list(client: Client, args: Namespace) -> None:
     plans = client.get("plans", query={"state": args.state, "limit": args.limit})["plans"]
     columns: Columns = {
         "Plan": "id",
-        "Made": lambda plan: _remote.moment(plan["created"]),
+        "Made": lambda plan: _output.moment(plan["created"]),
         "Cause": "cause",
         "State": "state",
         "Steps": lambda plan: [f"{n} {action}" for action, n in plan["step_counts"].items()],
     }
-    _remote.show_list(args, plans, {**columns, **_FIGURES})
+    _output.show_list(args, plans, {**columns, **_FIGURES})
 
 
 def _describe(step: Row) -> str:
@@ -61,12 +63,12 @@ def _describe(step: Row) -> str:
 def _show(client: Client, args: Namespace) -> None:
     plan = client.get("plans", args.plan)
     if args.json:
-        _remote.print_json(plan)
+        _output.print_json(plan)
         return
     state = f"{plan['state']} ({cell(plan['reason'])})" if plan["reason"] else plan["state"]
-    print(f"Plan {plan['id']} by {plan['planner']}, {_remote.moment(plan['created'])}: {state}\n")
+    print(f"Plan {plan['id']} by {plan['planner']}, {_output.moment(plan['created'])}: {state}\n")
     columns: Columns = {"#": "number", "Step": _describe, "After": "needs", **_FIGURES}
-    _remote.print_table(plan["steps"], {**columns, "State": "state", "Reason": "reason"})
+    _output.print_table(plan["steps"], {**columns, "State": "state", "Reason": "reason"})
     print(
         f"\nAgainst doing nothing, each hour saves {cell(plan['saved_per_h'])} {plan['currency']} "
         f"in energy and loses {cell(plan['lost_per_h'])} in revenue; "
@@ -76,7 +78,4 @@ def _show(client: Client, args: Namespace) -> None:
 
 def _decide(client: Client, args: Namespace) -> None:
     plan = client.call("POST", "plans", args.plan, args.verb)
-    if args.json:
-        _remote.print_json(plan)
-    else:
-        print(f"Plan {plan['id']} is {plan['state']}.")
+    _output.show_outcome(args, plan, f"Plan {plan['id']} is {plan['state']}.")

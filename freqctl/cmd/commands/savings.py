@@ -6,8 +6,9 @@ from argparse import Namespace
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _period, _remote
-from freqctl.cmd.commands._remote import Row
+from freqctl.cmd.commands import Subparsers, _output, _period
+from freqctl.cmd.commands._output import Row
+from freqctl.cmd.commands._remote import add_command
 
 if TYPE_CHECKING:
     from freqctl.client import Client
@@ -15,16 +16,16 @@ if TYPE_CHECKING:
 
 def register(subparsers: Subparsers) -> None:
     text = "show what was saved, or would have been"
-    parser = _remote.add_command(subparsers, "savings", text, _savings)
+    parser = add_command(subparsers, "savings", text, _savings)
     parser.add_argument("--site")
     _period.add_options(parser, "the beginning")
 
 
 def _savings(client: Client, args: Namespace) -> None:
     report = client.get("savings", query={"site": args.site, **_period.query(args)})
-    where = f" at {_remote.cell(args.site)}" if args.site else ""
+    where = f" at {_output.cell(args.site)}" if args.site else ""
     if args.json:
-        _remote.print_json(report)
+        _output.print_json(report)
     elif not report["host_hours"]["total"]:
         print(f"Nothing is on record{where}{_period.phrase(report)}.")
     else:
@@ -74,14 +75,14 @@ def _print_figures(title: str, rows: list[Row], currency: str) -> None:
     def rounded(value: float | None, places: int) -> Decimal | None:
         return None if value is None else round(Decimal(value), places) + 0  # no "-0.00"
 
-    columns: _remote.Columns = {
+    columns: _output.Columns = {
         title: "what",
         "kWh": lambda row: rounded(row["kwh"], 3),
         "kg CO2e": lambda row: rounded(row["co2_kg"], 3),
         currency: lambda row: rounded(row["cost"], 4),
         "Basis": "basis",
     }
-    _remote.print_table(rows, columns)
+    _output.print_table(rows, columns)
     print()
 
 

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 from freqctl.clock import iso
 from freqctl.cmd.commands import Subparsers, _period
+from freqctl.cmd.commands._arguments import add_noun, bounded
+from freqctl.cmd.commands._output import print_notes
 from freqctl.cmd.commands._recipe import add_recipe, read_recipe
 from freqctl.cmd.commands._remote import add_command
-from freqctl.cmd.commands._simulation import add_config, bounded, print_notes
+from freqctl.cmd.commands._simulation import add_config
 from freqctl.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -19,10 +21,9 @@ if TYPE_CHECKING:
 
 
 def register(subparsers: Subparsers) -> None:
-    parser = subparsers.add_parser("scenario", help="make a scenario for `freqctl simulate`")
-    actions = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    verbs = add_noun(subparsers, "scenario", "make a scenario for `freqctl simulate`")
 
-    generating = actions.add_parser(
+    generating = verbs.add_parser(
         "generate",
         help="build one from a seed",
         description="Build a scenario from a seed. The defaults are the paper's Table I.",
@@ -40,10 +41,10 @@ def register(subparsers: Subparsers) -> None:
         help="take the VMs and their usage from the two CSV files of an OpenDC trace, "
         "such as Bitbrains'; --hours then defaults to its length",
     )
-    generating.set_defaults(run=generate)
+    generating.set_defaults(run=_generate)
 
     text = "save a running controller's fleet, VMs and prices"
-    exporting = add_command(actions, "export", text, export, has_json=False)
+    exporting = add_command(verbs, "export", text, _export, has_json=False)
     _add_out(exporting)
     _period.add_options(exporting, "a week before the end")
 
@@ -52,7 +53,7 @@ def _add_out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder")
 
 
-def generate(args: argparse.Namespace) -> int:
+def _generate(args: argparse.Namespace) -> int:
     from freqctl import conf as options
     from freqctl.scenario import generator, opendc, writer
 
@@ -71,7 +72,7 @@ def generate(args: argparse.Namespace) -> int:
     return 0
 
 
-def export(client: "Client", args: argparse.Namespace) -> None:
+def _export(client: "Client", args: argparse.Namespace) -> None:
     from freqctl import conf as options
     from freqctl.scenario import archive, layout, read, writer
 

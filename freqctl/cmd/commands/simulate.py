@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 from freqctl.cmd.commands import Subparsers
+from freqctl.cmd.commands._arguments import bounded
+from freqctl.cmd.commands._output import print_notes
 from freqctl.cmd.commands._simulation import (
     add_config,
-    bounded,
     load_options,
-    print_notes,
-    print_table,
+    print_comparison,
     progress_bar,
 )
 
@@ -42,10 +42,10 @@ def register(subparsers: Subparsers) -> None:
     )
     parser.add_argument("--no-cross-site", action="store_true", help="move no VM between sites")
     parser.add_argument("--no-report", action="store_true", help="do not write report.html")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=_simulate)
 
 
-def run(args: argparse.Namespace) -> int:
+def _simulate(args: argparse.Namespace) -> int:
     from freqctl import scenario as scenarios
     from freqctl.simulator import comparison, options, outputs, replay
 
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         outputs.write_report(args.out, page)
 
     totals = {name: each.totals for name, each in runs.items()}
-    print_table(comparison.compare(totals))
+    print_comparison(comparison.compare(totals))
     print(f"\nAll figures are modelled, and money is in {conf.model.currency}.")
     print(f"See {args.out / (outputs.SUMMARY if args.no_report else outputs.REPORT)}")
     print_notes(comparison.warnings(totals))

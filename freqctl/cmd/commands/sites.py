@@ -5,8 +5,10 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _remote
-from freqctl.cmd.commands._remote import Columns, Row
+from freqctl.cmd.commands import Subparsers, _output
+from freqctl.cmd.commands._arguments import add_noun
+from freqctl.cmd.commands._output import Columns, Row
+from freqctl.cmd.commands._remote import add_command
 
 if TYPE_CHECKING:
     from freqctl.client import Client
@@ -37,26 +39,26 @@ _FEED_COLUMNS: Columns = {
     "Feed": "feed",
     "Value": "value",
     "Stale": "stale",
-    "Last success": lambda feed: _remote.moment(feed["last_success"]),
+    "Last success": lambda feed: _output.moment(feed["last_success"]),
     "Last error": "last_error",
 }
 
 
 def register(subparsers: Subparsers) -> None:
-    verbs = _remote.add_noun(subparsers, "site", "list and show sites")
-    _remote.add_command(verbs, "list", "list sites", _list)
-    _remote.add_command(verbs, "show", "show a site and its feeds", _show).add_argument("site")
+    verbs = add_noun(subparsers, "site", "list and show sites")
+    add_command(verbs, "list", "list sites", _list)
+    add_command(verbs, "show", "show a site and its feeds", _show).add_argument("site")
 
 
 def _list(client: Client, args: Namespace) -> None:
-    _remote.show_list(args, client.items("sites"), _COLUMNS)
+    _output.show_list(args, client.items("sites"), _COLUMNS)
 
 
 def _show(client: Client, args: Namespace) -> None:
     site = client.get("sites", args.site)
     if args.json:
-        _remote.print_json(site)
+        _output.print_json(site)
         return
-    _remote.print_fields(site, leave_out=["feeds"])
+    _output.print_fields(site, leave_out=["feeds"])
     print()
-    _remote.print_table(site["feeds"], _FEED_COLUMNS)
+    _output.print_table(site["feeds"], _FEED_COLUMNS)

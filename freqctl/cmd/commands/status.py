@@ -5,43 +5,44 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _remote
-from freqctl.cmd.commands._remote import Row, cell
+from freqctl.cmd.commands import Subparsers, _output
+from freqctl.cmd.commands._output import Row, cell
+from freqctl.cmd.commands._remote import add_command
 
 if TYPE_CHECKING:
     from freqctl.client import Client
 
-EXIT_NEEDS_ATTENTION = 7
+_EXIT_NEEDS_ATTENTION = 7
 
 
 def register(subparsers: Subparsers) -> None:
     text = "show what the controller is doing, and what needs attention"
-    parser = _remote.add_command(subparsers, "status", text, _status)
+    parser = add_command(subparsers, "status", text, _status)
     parser.add_argument(
-        "--check", action="store_true", help=f"exit with {EXIT_NEEDS_ATTENTION} if anything does"
+        "--check", action="store_true", help=f"exit with {_EXIT_NEEDS_ATTENTION} if anything does"
     )
-    parser = _remote.add_command(subparsers, "pause", "stop acting, and lift every cap", _pause)
+    parser = add_command(subparsers, "pause", "stop acting, and lift every cap", _pause)
     parser.add_argument("--reason", default="")
-    _remote.add_command(subparsers, "resume", "act again", _resume)
+    add_command(subparsers, "resume", "act again", _resume)
 
 
 def _status(client: Client, args: Namespace) -> int:
     status = client.get("status")
     if args.json:
-        _remote.print_json(status)
+        _output.print_json(status)
     else:
         _print_status(status)
-    return EXIT_NEEDS_ATTENTION if args.check and status["attention"] else 0
+    return _EXIT_NEEDS_ATTENTION if args.check and status["attention"] else 0
 
 
 def _print_status(status: Row) -> None:
-    _remote.print_fields(
+    _output.print_fields(
         {
             "Mode": status["mode"] + (", paused" if status["paused"] else ""),
             "Cloud": status["cloud"] + (" (simulated)" if status["simulated"] else ""),
             "Planner": status["planner"],
             "Leader": status["leader"],
-            "Last round": _remote.moment(status["last_round"]),
+            "Last round": _output.moment(status["last_round"]),
             "Hosts": f"{status['host_count']}: {status['capped_hosts']} capped, "
             f"{status['off_hosts']} off",
             "VMs": status["vm_count"],
@@ -58,15 +59,9 @@ def _print_status(status: Row) -> None:
 
 def _pause(client: Client, args: Namespace) -> None:
     status = client.call("POST", "pause", body={"reason": args.reason})
-    if args.json:
-        _remote.print_json(status)
-    else:
-        print("Paused. Each agent lifts its cap at its next report.")
+    _output.show_outcome(args, status, "Paused. Each agent lifts its cap at its next report.")
 
 
 def _resume(client: Client, args: Namespace) -> None:
     status = client.call("POST", "resume")
-    if args.json:
-        _remote.print_json(status)
-    else:
-        print(f"Resumed in {status['mode']} mode.")
+    _output.show_outcome(args, status, f"Resumed in {status['mode']} mode.")

@@ -5,12 +5,14 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _remote
+from freqctl.cmd.commands import Subparsers, _output
+from freqctl.cmd.commands._arguments import add_noun
+from freqctl.cmd.commands._remote import add_command
 
 if TYPE_CHECKING:
     from freqctl.client import Client
 
-_COLUMNS: _remote.Columns = {
+_COLUMNS: _output.Columns = {
     "VM": "id",
     "Name": "name",
     "Project": "project",
@@ -25,17 +27,17 @@ _COLUMNS: _remote.Columns = {
 
 
 def register(subparsers: Subparsers) -> None:
-    verbs = _remote.add_noun(subparsers, "vm", "list and show VMs")
-    parser = _remote.add_command(verbs, "list", "list VMs", _list)
+    verbs = add_noun(subparsers, "vm", "list and show VMs")
+    parser = add_command(verbs, "list", "list VMs", _list)
     parser.add_argument("--host")
     parser.add_argument("--project")
-    _remote.add_command(verbs, "show", "show a VM", _show).add_argument("vm", help="its id")
+    add_command(verbs, "show", "show a VM", _show).add_argument("vm", help="its id")
 
 
 def _list(client: Client, args: Namespace) -> None:
     vms = client.items("vms", {"host": args.host, "project": args.project})
-    _remote.show_list(args, vms, _COLUMNS)
+    _output.show_list(args, vms, _COLUMNS)
 
 
 def _show(client: Client, args: Namespace) -> None:
-    _remote.show_one(args, client.get("vms", args.vm))
+    _output.show_one(args, client.get("vms", args.vm))

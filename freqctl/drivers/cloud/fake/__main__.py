@@ -14,6 +14,7 @@ from freqctl import conf as options
 from freqctl.drivers.cloud.fake import build
 from freqctl.drivers.cloud.fake.server import serving
 from freqctl.errors import ConfigError, FreqctlError
+from freqctl.flags import add_config_option
 
 PROGRAM = "python -m freqctl.drivers.cloud.fake"
 
@@ -52,14 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog=PROGRAM, description="Run the fake cloud at [fake] url, until SIGTERM or Ctrl-C."
     )
-    parser.add_argument(
-        "--config",
-        "--config-file",
-        action="append",
-        required=True,
-        metavar="FILE",
-        help="the controller's config; when repeated, later files win",
-    )
+    add_config_option(parser)
     args = parser.parse_args(argv)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     try:

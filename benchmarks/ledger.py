@@ -101,7 +101,7 @@ def run(database, cloud, seconds):
         reports = {host: [cloud.interval(host)] for host in cloud.vms}
         with meter.cpu("record"), database.write() as connection:
             for host, intervals in reports.items():
-                ledger.record(connection, host, intervals)
+                ledger.record(connection, {host: intervals})
         if second % ROUND_S == 0:
             cloud.change()
             snapshot = cloud.snapshot()

@@ -2,7 +2,7 @@
 
     python benchmarks/load
 
-It plans a round each minute and keeps the ledger meanwhile. After the steady phase comes a flood,
+It plans a round each minute and keeps the ledger meanwhile. After the steady phase comes a ramp,
 to find the rate at which it saturates. At the end every sampled VM-second must be in the ledger.
 """
 
@@ -33,7 +33,7 @@ from freqctl.db.schema.ledger import charges
 from freqctl.ledger import Ledger
 
 SECRET = "only-for-this-benchmark"
-EVERY_S, FLOOD_EVERY_S, FLOOD_S = 10, 1, 30
+EVERY_S = 10
 MAX_P99_S = 0.25
 MAX_GROWTH = 0.1  # of memory, from the second third of the steady phase to the last
 
@@ -63,19 +63,31 @@ def await_round(client: Client) -> None:
         time.sleep(1)
 
 
+def family(process: psutil.Process) -> list[psutil.Process]:
+    return [process, *process.children()]
+
+
+def cpu_s(process: psutil.Process) -> list[float]:
+    return [sum(each.cpu_times()[:2]) for each in family(process)]
+
+
 async def watch_memory(process: psutil.Process, for_s: float) -> list[float]:
-    megabytes = []
+    """Of both processes. The pages that they share are counted twice."""
+    megabytes, both = [], family(process)
     for _ in range(round(for_s)):
         await asyncio.sleep(1)
-        megabytes.append(process.memory_info().rss / 1e6)
+        megabytes.append(sum(each.memory_info().rss for each in both) / 1e6)
     return megabytes
 
 
 async def steady(agents: list[Agent], process: psutil.Process, seconds: float) -> bool:
-    tally, cpu_before = Tally(), sum(process.cpu_times()[:2])
+    tally, cpu_before = Tally(), cpu_s(process)
     runs = (agent.run(EVERY_S, seconds, tally) for agent in agents)
     megabytes, *_ = await asyncio.gather(watch_memory(process, seconds), *runs)
     cuts = statistics.quantiles(tally.latencies_s, n=100)
+    main, api = (
+        (now - then) / seconds for now, then in zip(cpu_s(process), cpu_before, strict=True)
+    )
     third = len(megabytes) // 3
     peaks = [max(megabytes[n * third : (n + 1) * third]) for n in range(3)]
     print(
@@ -84,25 +96,31 @@ async def steady(agents: list[Agent], process: psutil.Process, seconds: float) -
         f"  latency: median {cuts[49] * 1000:.0f} ms, p99 {cuts[98] * 1000:.0f} ms, "
         f"worst {max(tally.latencies_s) * 1000:.0f} ms\n"
         f"  peak memory in each third: {', '.join(f'{peak:.0f}' for peak in peaks)} MB\n"
-        f"  CPU: {(sum(process.cpu_times()[:2]) - cpu_before) / seconds:.0%} of a core; "
+        f"  CPU, of a core: {api:.0%} for the API and {main:.0%} for the rest; "
         f"{sum(agent.cap_khz is not None for agent in agents)} hosts are capped"
     )
     is_flat = peaks[2] <= peaks[1] * (1 + MAX_GROWTH)
     return set(tally.outcomes) == {"200"} and cuts[98] < MAX_P99_S and is_flat
 
 
-async def flood(agents: list[Agent]) -> None:
-    tally = Tally()
-    await asyncio.gather(*(agent.run(FLOOD_EVERY_S, FLOOD_S, tally) for agent in agents))
-    print(
-        f"flood, {len(agents) / FLOOD_EVERY_S:.0f} reports a second for {FLOOD_S} s: "
-        f"{dict(tally.outcomes)}\n  it took {tally.outcomes['200'] / FLOOD_S:.0f} a second"
-    )
+async def ramp(agents: list[Agent], step_s: float) -> None:
+    """Report ever more often, until a tenth of the reports are turned away."""
+    for times in range(2, 21):
+        tally, every_s = Tally(), EVERY_S / times
+        await asyncio.gather(*(agent.run(every_s, step_s, tally) for agent in agents))
+        taken, p99_s = tally.outcomes["200"], statistics.quantiles(tally.latencies_s, n=100)[98]
+        print(
+            f"{len(agents) / every_s:5.0f} a second for {step_s:.0f} s: took {taken / step_s:.0f}, "
+            f"p99 {p99_s * 1000:.0f} ms, {dict(tally.outcomes)}"
+        )
+        if taken < 0.9 * tally.outcomes.total():
+            return
 
 
-async def load(agents: list[Agent], process: psutil.Process, seconds: float) -> bool:
-    is_met = await steady(agents, process, seconds)
-    await flood(agents)
+async def load(agents: list[Agent], process: psutil.Process, args: argparse.Namespace) -> bool:
+    is_met = await steady(agents, process, args.seconds)
+    if args.step_seconds:
+        await ramp(agents, args.step_seconds)
     await asyncio.gather(*(agent.drain(within_s=120) for agent in agents))
     return is_met
 
@@ -121,6 +139,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--agents", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--step-seconds", type=float, default=30, help="0 leaves out the ramp")
     args = parser.parse_args()
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -136,7 +155,7 @@ def main() -> int:
                 client = Client([f"http://127.0.0.1:{port}"], SECRET)
                 await_round(client)
                 agents = [Agent(host, port, SECRET) for host in host_names(args.agents)]
-                is_met = asyncio.run(load(agents, psutil.Process(controller.pid), args.seconds))
+                is_met = asyncio.run(load(agents, psutil.Process(controller.pid), args))
                 await_round(client)
             finally:
                 controller.terminate()

@@ -23,6 +23,10 @@ class Traffic:
             registry=self.registry,
         )
 
+    def watch_main_process(self, pid: int) -> None:
+        """`process_*` tells of the API's process, and `freqctl_main_process_*` of its parent."""
+        ProcessCollector(namespace="freqctl_main", pid=lambda: pid, registry=self.registry)
+
     def process_request(self, request: falcon.Request, response: falcon.Response) -> None:
         request.context.began = time.monotonic()
 

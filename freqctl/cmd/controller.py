@@ -6,15 +6,14 @@ import logging
 import signal
 import threading
 from collections.abc import Sequence
-from contextlib import ExitStack
 
 from oslo_config import cfg
 from oslo_log import log
 
 from freqctl.cmd import wiring
-from freqctl.cmd.commands.admin import add_config_option
 from freqctl.cmd.running import guarded
 from freqctl.controller.settings import Mode
+from freqctl.flags import add_config_option
 
 PROGRAM = "freqctl-controller"
 
@@ -38,13 +37,14 @@ def _run(args: argparse.Namespace) -> int:
     if args.debug:
         conf.set_override("debug", True)
     _set_up_logs(conf)
-    gc.set_threshold(50_000)  # a round makes objects for every VM, and a full collection stops all
+    # A round makes objects for every VM, and a full collection stops every thread.
+    gc.set_threshold(50_000)
+    gc.freeze()
 
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    with ExitStack() as cleanup:
-        url = wiring.start(conf, cleanup)
+    with wiring.running(conf, stop) as url:
         cloud = conf.controller.cloud_driver
         print(
             f"freqctl is running on the {cloud} cloud, in {conf.controller.mode} mode.\n"

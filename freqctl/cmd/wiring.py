@@ -2,8 +2,10 @@
 
 import os
 import socket
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
@@ -19,6 +21,7 @@ from freqctl.api.policy import Policy
 from freqctl.api.routing import Services
 from freqctl.api.server import Server, tls_adapter
 from freqctl.clock import Clock, SystemClock
+from freqctl.cmd.api_process import ApiProcess
 from freqctl.conf import database as database_conf
 from freqctl.conf import planner as planner_conf
 from freqctl.conf import where
@@ -29,6 +32,7 @@ from freqctl.controller.election import Election, Unopposed
 from freqctl.controller.intake import Intake
 from freqctl.controller.leading import Parts
 from freqctl.controller.service import Service
+from freqctl.controller.settings import Settings
 from freqctl.controller.view import Views
 from freqctl.db import Database, migrations
 from freqctl.drivers.cloud import CloudDriver, fake
@@ -53,7 +57,7 @@ def load_config(files: Sequence[str]) -> cfg.ConfigOpts:
 
 
 def check(conf: cfg.ConfigOpts) -> None:
-    """Raise what `start` would, short of contacting anything."""
+    """Raise what `running` would, short of contacting anything."""
     settings.from_conf(conf)
     _planner(conf)
     Auth(conf).wrap(lambda environ, start_response: [])
@@ -69,45 +73,58 @@ def check(conf: cfg.ConfigOpts) -> None:
             _power(conf, cloud)
 
 
-def start(conf: cfg.ConfigOpts, cleanup: ExitStack) -> str:
-    """Start a controller, which stops when `cleanup` closes. Return its URL."""
-    auth, planner = Auth(conf), _planner(conf)
-    parts = _parts(conf, planner, cleanup)
-    election = cleanup.enter_context(closing(_election(conf, parts.database)))
-    migrations.require_current(parts.database)
+@contextmanager
+def running(conf: cfg.ConfigOpts, stop: threading.Event) -> Iterator[str]:
+    """A controller, and its URL. It sets `stop` if it cannot go on."""
+    checked, planner = settings.from_conf(conf), _planner(conf)
+    auth = Auth(conf)
+    with ExitStack() as cleanup:
+        if checked.simulated and not conf.fake.url:
+            # The cloud is new at each start, so nothing stored about an earlier one would fit it.
+            folder = cleanup.enter_context(TemporaryDirectory(prefix="freqctl-"))
+            conf.set_default("state_path", folder)
+        api = cleanup.enter_context(closing(ApiProcess(partial(_serve, conf, auth))))
+        parts = _parts(conf, checked, planner, cleanup)
+        election = cleanup.enter_context(closing(_election(conf, parts.database)))
+        migrations.require_current(parts.database)
 
-    server = Server(conf, app.create(services(conf, parts), auth))
-    server.start()
-    cleanup.callback(server.stop)
-    service = Service(parts, election, f"{socket.gethostname()}:{os.getpid()}")
-    service.start()
-    if isinstance(parts.cloud, fake.FakeDriver):
-        parts.cloud.start(server.url)
-        cleanup.callback(parts.cloud.close)  # its agents stop while they can still report
-    cleanup.callback(service.stop)
-    return server.url
+        url = api.start(parts.clock, when_ended=stop.set)
+        service = Service(parts, election, f"{socket.gethostname()}:{os.getpid()}")
+        service.start()
+        if isinstance(parts.cloud, fake.FakeDriver):
+            parts.cloud.start(url)
+        cleanup.callback(service.stop)
+        yield url
+        api.check()
 
 
-def services(conf: cfg.ConfigOpts, parts: Parts) -> Services:
+def services(conf: cfg.ConfigOpts, clock: Clock, database: Database) -> Services:
+    """What the API needs. It never talks to the cloud."""
+    checked, views = settings.from_conf(conf), Views()
     return Services(
         conf=conf,
-        settings=parts.settings,
-        clock=parts.clock,
-        database=parts.database,
-        views=parts.views,
+        settings=checked,
+        clock=clock,
+        database=database,
+        views=views,
         policy=Policy(conf),
-        intake=Intake(parts.settings, parts.clock, parts.database, parts.ledger, parts.views),
+        intake=Intake(checked, clock, database, Ledger(conf, clock), views),
         advisor=Advisor(_planner(conf)),
-        commands=Commands(parts.settings, parts.clock, parts.database, parts.views),
+        commands=Commands(checked, clock, database, views),
     )
 
 
-def _parts(conf: cfg.ConfigOpts, planner: Planner, cleanup: ExitStack) -> Parts:
-    checked = settings.from_conf(conf)
-    if checked.simulated and not conf.fake.url:
-        # The cloud is new at each start, so nothing stored about an earlier one would fit it.
-        folder = cleanup.enter_context(TemporaryDirectory(prefix="freqctl-"))
-        conf.set_default("state_path", folder)
+def _serve(conf: cfg.ConfigOpts, auth: Auth, clock: Clock, cleanup: ExitStack) -> str:
+    database = cleanup.enter_context(closing(Database(database_conf.url(conf))))
+    needs = services(conf, clock, database)
+    needs.traffic.watch_main_process(os.getppid())
+    server = Server(conf, app.create(needs, auth))
+    server.start()
+    cleanup.callback(server.stop)
+    return server.url
+
+
+def _parts(conf: cfg.ConfigOpts, checked: Settings, planner: Planner, cleanup: ExitStack) -> Parts:
     cloud = cleanup.enter_context(closing(_cloud(conf)))
     clock: Clock = getattr(cloud, "clock", None) or SystemClock()
     signals = SignalBoard(conf, clock)
@@ -120,7 +137,6 @@ def _parts(conf: cfg.ConfigOpts, planner: Planner, cleanup: ExitStack) -> Parts:
         signals=signals,
         planner=planner,
         ledger=Ledger(conf, clock),
-        views=Views(),
     )
     signals.start()
     cleanup.callback(signals.stop)

@@ -1,19 +1,22 @@
 """An election through tooz: whoever holds one lock leads.
 
-The lock only decides who should lead. That a former leader cannot act is up to `Term`.
+The lock only decides who should lead. That a former leader cannot act is up to `Term`, which
+fences its writes, and to `held`, which fences its requests.
 """
 
 import logging
 import threading
-import time
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
 import tooz
 from tooz import coordination
 
+from freqctl.controller.deadman import Deadman, now_s
+from freqctl.controller.election import Deposed
 from freqctl.db import Database, StoreError
 
 LOG = logging.getLogger(__name__)
@@ -30,6 +33,9 @@ class Coordinated:
         self._driver = self._new_driver()
         self._lock: Any = None  # both backends' locks have `heartbeat`, which their base lacks
         self._won_until = 0.0
+        self._deadman = Deadman()
+        self._is_held = False
+        self._changing = threading.Lock()  # guards the three above
         self._gives_way = threading.Event()
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
@@ -39,7 +45,22 @@ class Coordinated:
         self._thread.start()
 
     def is_won(self) -> bool:
-        return time.monotonic() < self._won_until and not self._gives_way.is_set()
+        return now_s() < self._won_until and not self._gives_way.is_set()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """If the lock runs out during the block, this process is killed."""
+        with self._changing:
+            if not self.is_won():
+                raise Deposed("it does not hold the lock")
+            self._is_held = True
+            self._deadman.arm(self._won_until)
+        try:
+            yield
+        finally:
+            with self._changing:
+                self._is_held = False
+                self._deadman.disarm()
 
     def give_way(self, *, deposed: bool) -> None:
         self._gives_way.set()
@@ -85,12 +106,12 @@ class Coordinated:
         return None
 
     def _win_or_renew(self) -> None:
-        began = time.monotonic()
+        began = now_s()
         if self._lock is not None:
             # tooz's etcd lock does not tell when it has expired, so it is trusted only if it
             # was renewed in time, without a break.
-            if self._lock.heartbeat() and time.monotonic() < self._won_until:
-                self._won_until = began + self._timeout_s
+            if self._lock.heartbeat() and now_s() < self._won_until:
+                self._trust_until(began + self._timeout_s)
             else:
                 self._release()
             return
@@ -98,10 +119,18 @@ class Coordinated:
             self._driver.start()
         lock = self._driver.get_lock(self._lock_name)
         if lock.acquire(blocking=False):
-            self._lock, self._won_until = lock, began + self._timeout_s
+            self._lock = lock
+            self._trust_until(began + self._timeout_s)
+
+    def _trust_until(self, at_s: float) -> None:
+        with self._changing:
+            self._won_until = at_s
+            if self._is_held:
+                self._deadman.arm(at_s)
 
     def _release(self) -> None:
-        lock, self._lock, self._won_until = self._lock, None, 0.0
+        self._trust_until(0.0)
+        lock, self._lock = self._lock, None
         if lock is not None:
             with suppress(tooz.ToozError, OSError):  # it expires by itself
                 lock.release()

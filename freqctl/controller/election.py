@@ -2,6 +2,7 @@
 
 import fcntl
 import logging
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Protocol
 
@@ -11,9 +12,16 @@ from freqctl.errors import FreqctlError
 LOG = logging.getLogger(__name__)
 
 
+class Deposed(FreqctlError):
+    """Another controller has taken over, or may do so at any moment."""
+
+
 class Election(Protocol):
     def is_won(self) -> bool:
         """Whether this controller should lead now. Never blocks."""
+
+    def held(self) -> AbstractContextManager[None]:
+        """While the block runs, no other controller is elected. Raises `Deposed` if one may be."""
 
     def give_way(self, *, deposed: bool) -> None:
         """Let another lead: one has taken over already, or this one cannot reach the store."""
@@ -38,6 +46,9 @@ class Unopposed:
 
     def is_won(self) -> bool:
         return self._leads
+
+    def held(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def give_way(self, *, deposed: bool) -> None:
         if deposed:  # two controllers that each believe they are alone must not take turns

@@ -1,6 +1,6 @@
 """Takes an agent's report, and answers with its lease."""
 
-import logging
+from collections import defaultdict
 from collections.abc import Sequence
 
 from freqctl.clock import Clock, to_ms
@@ -8,13 +8,12 @@ from freqctl.controller.batching import Batcher
 from freqctl.controller.settings import Mode, Settings
 from freqctl.controller.view import View, Views
 from freqctl.db import Database, agents, control, hosts
+from freqctl.db.agents import AgentRecord
 from freqctl.db.control import Control
 from freqctl.db.hosts import HostRecord
 from freqctl.ledger import Ledger
 from freqctl.model import VM
 from freqctl.protocol import Beta, Interval, Reply, Report
-
-LOG = logging.getLogger(__name__)
 
 _NO_LIMIT = 1e6
 _GATHER_S = 0.03  # most of the cost is for each transaction, not for each report
@@ -29,26 +28,28 @@ class Intake:
         self._database = database
         self._ledger = ledger
         self._views = views
-        self._batcher = Batcher(self._take_all, _GATHER_S)
+        self._batcher = Batcher(self._store, _GATHER_S)
 
     def take(self, report: Report) -> Reply:
         """Returns once the report is stored."""
-        return self._batcher.submit(report)
+        state, record = self._batcher.submit(report)
+        view = self._views.at_hand(self._database, state.view_version)
+        return self._reply(report, state, record, view)
 
-    def _take_all(self, reports: Sequence[Report]) -> list[Reply]:
+    def _store(self, reports: Sequence[Report]) -> list[tuple[Control, HostRecord | None]]:
+        """Return what bears on each one's lease."""
         now_ms = to_ms(self._clock.now())
+        intervals: dict[str, list[Interval]] = defaultdict(list)
+        heard = {}
+        for report in reports:  # a host comes twice if its agent has given up on a slow reply
+            intervals[report.host] += report.intervals
+            latest = self._latest(intervals[report.host], now_ms)
+            heard[report.host] = AgentRecord(now_ms, report.status, latest)
         with self._database.write() as connection:
-            # In one order, so that two controllers cannot wait for each other's rows.
-            for report in sorted(reports, key=lambda report: report.host):
-                latest = self._latest(report, now_ms)
-                agents.save(connection, report.host, now_ms, report.status, latest)
-                if refused := self._ledger.record(connection, report.host, report.intervals):
-                    LOG.warning("%s sent %d intervals with impossible times", report.host, refused)
-        with self._database.read() as connection:
-            state = control.get(connection)
-            records = hosts.get_all(connection, [report.host for report in reports])
-            view = self._views.get(connection, state.view_version)
-        return [self._reply(report, state, records.get(report.host), view) for report in reports]
+            agents.save(connection, heard)
+            self._ledger.record(connection, intervals)
+            state, records = control.get(connection), hosts.get_all(connection, heard)
+        return [(state, records.get(report.host)) for report in reports]
 
     def _reply(
         self, report: Report, state: Control, record: HostRecord | None, view: View | None
@@ -73,10 +74,10 @@ class Intake:
             },
         )
 
-    def _latest(self, report: Report, now_ms: int) -> Interval | None:
+    def _latest(self, intervals: Sequence[Interval], now_ms: int) -> Interval | None:
         """The interval that tells of the present; an agent may be sending its backlog."""
         window_ms = self._settings.timing.agent_stale_s * 1000
-        recent = (each for each in report.intervals if abs(now_ms - each.end_ms) <= window_ms)
+        recent = (each for each in intervals if abs(now_ms - each.end_ms) <= window_ms)
         return max(recent, key=lambda each: each.end_ms, default=None)
 
     def _lease_mhz(self, state: Control, record: HostRecord | None, now_ms: int) -> int | None:

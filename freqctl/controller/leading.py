@@ -1,19 +1,19 @@
 """What the leader does at each tick: a round if one is due, then the executor's turn."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from freqctl.clock import Clock, to_ms
 from freqctl.controller import records
+from freqctl.controller.election import Deposed, Election
 from freqctl.controller.executor import Executor
 from freqctl.controller.observer import Observer, Signals
 from freqctl.controller.rounds import Rounds
 from freqctl.controller.settings import Settings
-from freqctl.controller.term import Deposed, Term
+from freqctl.controller.term import Term
 from freqctl.controller.triggers import Triggers
 from freqctl.controller.turn import Turn
-from freqctl.controller.view import View, Views
+from freqctl.controller.view import View
 from freqctl.db import Database, StoreError, control
 from freqctl.drivers.cloud import CloudDriver, CloudError
 from freqctl.drivers.power import PowerDriver
@@ -26,7 +26,7 @@ LOG = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Parts:
-    """What a controller is made of."""
+    """What a leader works with."""
 
     settings: Settings
     clock: Clock
@@ -36,22 +36,17 @@ class Parts:
     signals: Signals
     planner: Planner
     ledger: Ledger
-    views: Views
 
 
 class Leading:
     """Made anew for each term, so that nothing learnt before another's term is acted on."""
 
-    def __init__(
-        self, parts: Parts, name: str, is_elected: Callable[[], bool] = lambda: True
-    ) -> None:
-        self.term = Term(parts.database, parts.clock, name, is_elected)
+    def __init__(self, parts: Parts, name: str, election: Election) -> None:
+        self.term = Term(parts.database, parts.clock, name, election)
         self._parts = parts
         settings = parts.settings
         self._observer = Observer(settings, parts.database, parts.cloud, parts.power, parts.signals)
-        self._rounds = Rounds(
-            settings, parts.clock, parts.planner, self._observer, parts.ledger, parts.views
-        )
+        self._rounds = Rounds(settings, parts.clock, parts.planner, self._observer, parts.ledger)
         self._triggers = Triggers(settings.timing, parts.cloud, parts.signals)
         self._executor = Executor(parts.cloud, parts.power)
         self._view: View | None = None  # None while rounds fail, so that no step starts

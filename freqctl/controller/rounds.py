@@ -16,7 +16,7 @@ from freqctl.controller.records import Records
 from freqctl.controller.settings import Mode, Settings
 from freqctl.controller.staleness import why_stale
 from freqctl.controller.term import Term
-from freqctl.controller.view import View, Views
+from freqctl.controller.view import View
 from freqctl.db import control, hosts, plans
 from freqctl.db.plans import PlanRecord, PlanState, Step
 from freqctl.ledger import Ledger
@@ -44,14 +44,12 @@ class Rounds:
         planner: Planner,
         observer: Observer,
         ledger: Ledger,
-        views: Views,
     ) -> None:
         self._settings = settings
         self._clock = clock
         self._planner = planner
         self._observer = observer
         self._ledger = ledger
-        self._views = views
         self._last_observed: list[tuple[object, ...]] = []
 
     def run(self, term: Term, cause: str) -> View:
@@ -69,7 +67,6 @@ class Rounds:
         upcoming += [s for state in drafted.keys() - {PlanState.OBSERVED} for s in drafted[state]]
         seen = replace(seen, wanted_mhz=dict(in_place.caps_mhz), arriving=_arrivals(upcoming))
         body = view.encode(seen)
-        _ = seen.cloud  # built now, so that no report has to wait for it
 
         with term.write() as connection:
             self._store_plans(connection, cause, seen, proposals, drafted)
@@ -79,8 +76,7 @@ class Rounds:
                 hosts.end_all_leases(connection)
             self._ledger.observe(connection, seen.snapshot, seen.wanted_mhz)
             grace_ms = round(ROUNDS_A_CAP_OUTLIVES * self._settings.timing.period_s * 1000)
-            version = control.finish_round(connection, body, to_ms(self._clock.now()) + grace_ms)
-        self._views.put(seen, version)
+            control.finish_round(connection, body, to_ms(self._clock.now()) + grace_ms)
         if PlanState.OBSERVED in drafted:
             self._last_observed = _outline(drafted[PlanState.OBSERVED])
         return seen

@@ -1,17 +1,24 @@
-"""The controller's threads: one leads whenever the election allows, and one keeps the ledger."""
+"""Leads whenever the election allows: a tick, then some of the ledger's work, in turn.
+
+They share a thread because SQLite has one writer at a time. If either had to win the interpreter
+back from the other after each statement, its transactions would keep the agents' reports waiting.
+"""
 
 import logging
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
-from freqctl.controller.election import Election
+from freqctl.controller.election import Deposed, Election
 from freqctl.controller.leading import Leading, Parts
-from freqctl.controller.term import Deposed
 from freqctl.db import StoreError
 
 LOG = logging.getLogger(__name__)
 
 _STOP_TIMEOUT_S = 20
+_LEAST_SETTLING_S = 1
 
 
 class Service:
@@ -21,32 +28,39 @@ class Service:
         self._name = name
         self._leading: Leading | None = None
         self._stop = threading.Event()
-        self._threads = [
-            threading.Thread(target=self._repeat, args=(work,), name=work.__name__, daemon=True)
-            for work in (self._lead, self._settle)
-        ]
+        self._last_errors: dict[str, str] = {}
+        self._thread = threading.Thread(target=self._run, name="leader", daemon=True)
 
     def start(self) -> None:
-        for thread in self._threads:
-            thread.start()
+        self._thread.start()
 
     def stop(self) -> None:
         self._stop.set()
-        for thread in self._threads:
-            thread.join(_STOP_TIMEOUT_S)
+        self._thread.join(_STOP_TIMEOUT_S)
 
-    def _repeat(self, work: Callable[[], None]) -> None:
-        last_error = None
+    def _run(self) -> None:
+        tick_s = self._parts.settings.timing.tick_s
         while not self._stop.is_set():
-            error = None
-            try:
-                work()
-            except Exception as raised:  # logged below, where oslo.log does not say it twice
-                error = raised
-            if error and repr(error) != last_error:  # an outage is logged once, not at every tick
-                LOG.error("%s", error, exc_info=None if isinstance(error, StoreError) else error)
-            last_error = repr(error)
-            self._parts.clock.wait(self._stop, self._parts.settings.timing.tick_s)
+            began = time.monotonic()
+            self._attempt("lead", self._lead)
+            # The ledger gets as long as the tick took, so that neither can starve the other.
+            for_s = max(_LEAST_SETTLING_S, time.monotonic() - began)
+            if not self._attempt("settle", partial(self._settle, for_s)):
+                self._parts.clock.wait(self._stop, tick_s)
+
+    def _attempt(self, name: str, work: Callable[[], bool | None]) -> bool | None:
+        """An outage is logged once, not at every tick."""
+        try:
+            result = work()
+        except Exception as raised:  # logged below, where oslo.log does not say it twice
+            error = raised
+        else:
+            self._last_errors.pop(name, None)
+            return result
+        if repr(error) not in self._last_errors.values():
+            LOG.error("%s", error, exc_info=None if isinstance(error, StoreError) else error)
+        self._last_errors[name] = repr(error)
+        return None
 
     def _lead(self) -> None:
         if not self._election.is_won():
@@ -56,7 +70,7 @@ class Service:
             return
         try:
             if self._leading is None:
-                self._leading = Leading(self._parts, self._name, self._election.is_won)
+                self._leading = Leading(self._parts, self._name, self._election)
                 LOG.info("%s leads", self._name)
             self._leading.tick()
         except Deposed as error:
@@ -67,10 +81,13 @@ class Service:
             self._election.give_way(deposed=False)
             raise
 
-    def _settle(self) -> None:
-        try:
-            while (leading := self._leading) and not self._stop.is_set():
-                if not self._parts.ledger.settle(leading.term.write, self._parts.database.read):
-                    break
-        except Deposed:
-            return  # the other thread finds out at its next write
+    def _settle(self, for_s: float) -> bool:
+        """Return whether work is left."""
+        if self._leading is None:
+            return False
+        until, parts = time.monotonic() + for_s, self._parts
+        with suppress(Deposed):  # the next tick finds out
+            while parts.ledger.settle(self._leading.term.write, parts.database.read):
+                if time.monotonic() > until or self._stop.is_set():
+                    return True
+        return False

@@ -1,6 +1,7 @@
 """One turn of the executor: what it knows, and the changes that it has yet to store."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -47,6 +48,9 @@ class Turn:
         self.view = view  # of this term's last round
         self.steps = {(step.plan, step.number): step for step in records.steps}
         self.term = term
+        self._keys: dict[Action, list[tuple[int, int]]] = defaultdict(list)
+        for key, step in self.steps.items():
+            self._keys[step.action].append(key)
         self._clock = clock
         self._observer = observer
         self._hosts = dict(records.hosts)
@@ -80,7 +84,8 @@ class Turn:
         return self._hosts.get(name) or self.records.host(name)
 
     def sent(self, action: Action) -> list[Step]:
-        return [s for s in self.steps.values() if s.state is StepState.SENT and s.action is action]
+        steps = (self.steps[key] for key in self._keys[action])
+        return [step for step in steps if step.state is StepState.SENT]
 
     def now_ms(self) -> int:
         return to_ms(self._clock.now())

@@ -11,7 +11,7 @@ import msgspec
 import sqlalchemy as sa
 
 from freqctl.controller.settings import Mode
-from freqctl.db import control
+from freqctl.db import Database, control
 from freqctl.model import CubicCurve, Host, MeasuredCurve, Snapshot
 from freqctl.model.rules import Occupancy
 from freqctl.signals.board import FeedStatus
@@ -84,18 +84,24 @@ class Views:
         """The view of `Control.view_version`; None before the first round."""
         with self._lock:
             if version > self._version:
-                body = control.view_body(connection)
-                try:
-                    self._view = None if body is None else decode(body)
-                except (zlib.error, msgspec.DecodeError) as error:
-                    LOG.warning(
-                        "Waiting for the next round: the stored view is unreadable: %s", error
-                    )
-                    self._view = None
-                self._version = version
+                self._view, self._version = _load(connection), version
             return self._view
 
-    def put(self, view: View, version: int) -> None:
-        """Spare the leader from reading back what it has just stored."""
-        with self._lock:
-            self._view, self._version = view, version
+    def at_hand(self, database: Database, version: int) -> View | None:
+        """Like `get`, but while another thread is reading the new view, the last one will do."""
+        if version <= self._version or (self._view and self._lock.locked()):
+            return self._view
+        with database.read() as connection:
+            return self.get(connection, version)
+
+
+def _load(connection: sa.Connection) -> View | None:
+    if (body := control.view_body(connection)) is None:
+        return None
+    try:
+        view = decode(body)
+    except (zlib.error, msgspec.DecodeError) as error:
+        LOG.warning("Waiting for the next round: the stored view is unreadable: %s", error)
+        return None
+    _ = view.cloud  # built by this thread, so that the others need not wait for it
+    return view

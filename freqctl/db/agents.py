@@ -1,11 +1,12 @@
 """The last word from each agent."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import msgspec
 import sqlalchemy as sa
 
+from freqctl.db import bulk
 from freqctl.db.schema.control import agents
 from freqctl.protocol import Interval, Status
 
@@ -21,18 +22,19 @@ class AgentRecord:
         return None if self.status.cap_khz is None else self.status.cap_khz // 1000
 
 
-_UPDATE = agents.update().where(agents.c.host == sa.bindparam("name"))
-
-
-def save(
-    connection: sa.Connection, host: str, seen_ms: int, status: Status, latest: Interval | None
-) -> None:
-    """Without a `latest` interval, the stored one stays."""
-    values: dict[str, object] = {"seen_ms": seen_ms, "status": msgspec.json.encode(status)}
-    if latest is not None:
-        values["latest"] = msgspec.json.encode(latest)
-    if connection.execute(_UPDATE, {"name": host, **values}).rowcount == 0:
-        connection.execute(agents.insert(), {"host": host, **values})
+def save(connection: sa.Connection, records: Mapping[str, AgentRecord]) -> None:
+    """Where a record has no `latest` interval, the stored one stays."""
+    rows = [
+        {
+            "host": host,
+            "seen_ms": record.seen_ms,
+            "status": msgspec.json.encode(record.status),
+            "latest": msgspec.json.encode(record.latest) if record.latest else None,
+        }
+        # In one order, so that two controllers cannot wait for each other's rows.
+        for host, record in sorted(records.items())
+    ]
+    bulk.insert(connection, agents, rows, existing="merge")
 
 
 def get_all(

@@ -51,15 +51,13 @@ def fail_round(connection: sa.Connection, error: str) -> None:
     connection.execute(control.update().values(round_error=error))
 
 
-def finish_round(connection: sa.Connection, view_body: bytes, caps_until_ms: int) -> int:
-    """Return the version that `view_body` got."""
+def finish_round(connection: sa.Connection, view_body: bytes, caps_until_ms: int) -> None:
     connection.execute(view.update().values(body=view_body))
     connection.execute(
         control.update().values(
             round_error=None, caps_until_ms=caps_until_ms, view_version=control.c.view_version + 1
         )
     )
-    return get(connection).view_version
 
 
 def view_body(connection: sa.Connection) -> bytes | None:

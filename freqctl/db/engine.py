@@ -1,10 +1,12 @@
 """Connections and transactions."""
 
+import fcntl
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from sqlite3 import Connection as SQLiteConnection
+from typing import BinaryIO
 
 import sqlalchemy as sa
 
@@ -96,10 +98,7 @@ class Database:
                 f"[database] connection: {error}; install freqctl's mariadb or postgresql extra"
             ) from error
         self._writer = self.engine.execution_options(writes=True)
-        # SQLite's writers poll for their turn, which is slow and unfair. Ours queue here instead.
-        self._turn: AbstractContextManager[object] = (
-            threading.Lock() if self.is_sqlite else nullcontext()
-        )
+        self._queue = threading.Lock()
 
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:
@@ -109,7 +108,7 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
         """A transaction, committed when the block ends without an error. It does not nest."""
-        with self._failures(), self._turn, self._writer.begin() as connection:
+        with self._failures(), self._turn(), self._writer.begin() as connection:
             yield connection
 
     def ping(self) -> None:
@@ -118,6 +117,23 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """SQLite's writers poll for their turn, which is slow and unfair. Ours queue instead:
+        threads on a lock, and then the controller's two processes on a file."""
+        if not self.is_sqlite:
+            yield
+            return
+        with self._queue, self._open_turn_file() as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            yield
+
+    def _open_turn_file(self) -> BinaryIO:
+        try:
+            return Path(f"{self.engine.url.database}.turn").open("ab", buffering=0)
+        except OSError as error:
+            raise StoreError(f"the database at {self.engine.url} failed: {error}") from error
 
     @contextmanager
     def _failures(self) -> Iterator[None]:

@@ -28,13 +28,18 @@ class HostRecord:
     power_since_ms: int = 0
 
 
+_ALL = sa.select(hosts)
+_NAMED = _ALL.where(hosts.c.name.in_(sa.bindparam("names", expanding=True)))
+_UPDATE = hosts.update().where(hosts.c.name == sa.bindparam("host"))
+
+
 def get_all(
     connection: sa.Connection, names: Collection[str] | None = None
 ) -> dict[str, HostRecord]:
-    query = sa.select(hosts) if names is None else sa.select(hosts).where(hosts.c.name.in_(names))
+    rows = connection.execute(_ALL if names is None else _NAMED, {"names": list(names or ())})
     return {
         name: HostRecord(name, maintenance, lease_mhz, Power(power), since_ms)
-        for name, maintenance, lease_mhz, power, since_ms in connection.execute(query)
+        for name, maintenance, lease_mhz, power, since_ms in rows
     }
 
 
@@ -50,9 +55,7 @@ def add(connection: sa.Connection, names: Collection[str], now_ms: int) -> None:
 
 
 def _update(connection: sa.Connection, name: str, **values: object) -> bool:
-    return (
-        connection.execute(hosts.update().where(hosts.c.name == name).values(values)).rowcount > 0
-    )
+    return connection.execute(_UPDATE, {"host": name, **values}).rowcount > 0
 
 
 def set_lease(connection: sa.Connection, name: str, mhz: int | None) -> None:

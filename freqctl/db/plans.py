@@ -13,6 +13,9 @@ from freqctl.model.tradeoff import Tradeoff
 
 _KEEP_UNRUN_PLANS = 100
 _T = TypeVar("_T")
+_UPDATE_STEP = steps.update().where(
+    steps.c.plan == sa.bindparam("of_plan"), steps.c.number == sa.bindparam("at")
+)
 
 
 class PlanState(StrEnum):
@@ -132,8 +135,12 @@ def newest(
     return _load(connection, query, PlanRecord)
 
 
-def steps_of(connection: sa.Connection, plan_ids: Collection[int]) -> list[Step]:
-    query = sa.select(steps).where(steps.c.plan.in_(plan_ids))
+def steps_of(
+    connection: sa.Connection, plan_ids: Collection[int], *, with_tradeoffs: bool = False
+) -> list[Step]:
+    """The trade-offs are most of a step's size, and only an operator reads them."""
+    columns = [each for each in steps.c if with_tradeoffs or each is not steps.c.tradeoffs]
+    query = sa.select(*columns).where(steps.c.plan.in_(plan_ids))
     return _load(connection, query.order_by(steps.c.plan, steps.c.number), Step)
 
 
@@ -172,17 +179,14 @@ def change_state(
 
 
 def save_progress(connection: sa.Connection, step: Step) -> None:
-    connection.execute(
-        steps.update()
-        .where(steps.c.plan == step.plan, steps.c.number == step.number)
-        .values(
-            state=step.state.value,
-            reason=step.reason,
-            sent_ms=step.sent_ms,
-            aborted_ms=step.aborted_ms,
-            finished_ms=step.finished_ms,
-        )
-    )
+    progress = {
+        "state": step.state.value,
+        "reason": step.reason,
+        "sent_ms": step.sent_ms,
+        "aborted_ms": step.aborted_ms,
+        "finished_ms": step.finished_ms,
+    }
+    connection.execute(_UPDATE_STEP, {"of_plan": step.plan, "at": step.number, **progress})
 
 
 def prune(connection: sa.Connection, finished_before_ms: int) -> None:

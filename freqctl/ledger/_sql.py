@@ -1,61 +1,13 @@
-"""What the ledger needs of SQL that differs between databases."""
+"""Sums and names that every database takes."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
-from typing import Any, Literal, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
-T = TypeVar("T")
-Rows = Sequence[Mapping[str, Any]]
-
 _MAX_NAME = 255
 _LOW_BITS = 24
-_ROWS_PER_INSERT = 500
-
-
-def chunks(items: Iterable[T], size: int = 1000) -> Iterator[list[T]]:
-    """Databases limit the length of an IN list."""
-    rest = iter(items)
-    while chunk := list(islice(rest, size)):
-        yield chunk
-
-
-def insert(
-    connection: sa.Connection,
-    table: sa.Table,
-    rows: Rows,
-    existing: Literal["fail", "keep", "replace"] = "fail",
-) -> None:
-    """Insert many rows with few statements.
-
-    Given them one by one, SQLite's driver lets go of the interpreter after each, and holds the
-    database's lock while it waits behind a busy planner. SQLAlchemy can write such a statement,
-    but compiles it anew each time, which costs more than all the rest of storing a report.
-    """
-    columns = table.columns.keys()
-    mark = "?" if connection.dialect.paramstyle == "qmark" else "%s"
-    one_row = f"({', '.join([mark] * len(columns))})"
-    clause = "" if existing == "fail" else _on_conflict(connection, table, existing)
-    for chunk in chunks(rows, _ROWS_PER_INSERT):
-        values = ", ".join([one_row] * len(chunk))
-        connection.exec_driver_sql(
-            f"INSERT INTO {table.name} ({', '.join(columns)}) VALUES {values} {clause}",
-            tuple(row[name] for row in chunk for name in columns),
-        )
-
-
-def _on_conflict(connection: sa.Connection, table: sa.Table, existing: str) -> str:
-    keys = table.primary_key.columns.keys()
-    others = [column.name for column in table.columns if not column.primary_key]
-    if connection.dialect.name in ("mysql", "mariadb"):
-        changed = others if existing == "replace" else keys[:1]
-        return "ON DUPLICATE KEY UPDATE " + ", ".join(f"{c} = VALUES({c})" for c in changed)
-    if existing == "keep":
-        return "ON CONFLICT DO NOTHING"
-    changes = ", ".join(f"{name} = excluded.{name}" for name in others)
-    return f"ON CONFLICT ({', '.join(keys)}) DO UPDATE SET {changes}"
 
 
 def split_sum(column: sa.ColumnElement[int]) -> list[sa.ColumnElement[int]]:

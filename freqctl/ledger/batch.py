@@ -13,8 +13,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from freqctl.clock import HOUR_MS
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
-from freqctl.ledger import _sql, accounts, charges, conditions, runs, samples, stays, timeline
+from freqctl.ledger import accounts, charges, conditions, runs, samples, stays, timeline
 from freqctl.ledger.conditions import Conditions
 from freqctl.ledger.facts import HOSTS, SITES
 from freqctl.ledger.samples import Sample
@@ -41,7 +42,7 @@ class Result:
     new_charges: Mapping[charges.Key, charges.Row]
 
     def write(self, connection: sa.Connection) -> None:
-        _sql.insert(connection, tables.host_hours, self.host_hours, existing="replace")
+        bulk.insert(connection, tables.host_hours, self.host_hours, existing="replace")
         charges.replace(connection, self.old_charges, self.new_charges)
         samples.remove(connection, self.used)
         samples.add(connection, self.remainders)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
-from freqctl.ledger import _sql, attribution, timeline
+from freqctl.ledger import attribution, timeline
 from freqctl.ledger.segments import Guest, Segment
 from freqctl.ledger.spans import SPANS, Amounts, Span, total
 from freqctl.ledger.tariffs import NANO, Quarter
@@ -123,7 +124,7 @@ def stored(
     )
     return {
         (period_ms, stay_id): spans
-        for chunk in _sql.chunks(stay_ids)
+        for chunk in bulk.chunks(stay_ids)
         for period_ms, stay_id, spans in connection.execute(
             query.where(_TABLE.c.stay_id.in_(chunk))
         )
@@ -132,7 +133,7 @@ def stored(
 
 def replace(connection: sa.Connection, old: Mapping[Key, bytes], new: Mapping[Key, Row]) -> None:
     changed = [row for key, row in new.items() if old.get(key) != row["spans"]]
-    _sql.insert(connection, _TABLE, changed, existing="replace")
+    bulk.insert(connection, _TABLE, changed, existing="replace")
     # Such a row was a guess, and a report has since put all of its time on another host.
     for period_ms, stay_id in old.keys() - new.keys():
         guess = (_TABLE.c.period_ms == period_ms, _TABLE.c.stay_id == stay_id)

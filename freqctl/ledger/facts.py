@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import sqlalchemy as sa
 from msgspec import Struct
 
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
 from freqctl.db.schema.ledger import FOREVER
 from freqctl.ledger import _sql
@@ -117,7 +118,7 @@ class Kind(Generic[T]):
     def change(
         self, connection: sa.Connection, old: Mapping[str, T], new: Mapping[str, T], now_ms: int
     ) -> None:
-        for names in _sql.chunks(name for name in old if old[name] != new.get(name)):
+        for names in bulk.chunks(name for name in old if old[name] != new.get(name)):
             ended = (self._rows, _TABLE.c.name.in_(names), _TABLE.c.end_ms == FOREVER)
             connection.execute(_TABLE.update().where(*ended), {"end_ms": now_ms})
         common = {"kind": self._name, "start_ms": now_ms, "end_ms": FOREVER}
@@ -126,7 +127,7 @@ class Kind(Generic[T]):
             for name, facts in new.items()
             if facts != old.get(name)
         ]
-        _sql.insert(connection, _TABLE, rows)
+        bulk.insert(connection, _TABLE, rows)
 
     def names(self, connection: sa.Connection, since_ms: int) -> set[str]:
         query = sa.select(_TABLE.c.name).where(self._rows, _TABLE.c.end_ms > since_ms)
@@ -141,7 +142,7 @@ class Kind(Generic[T]):
             .order_by(_TABLE.c.name, _TABLE.c.end_ms)
         )
         found = defaultdict(list)
-        for chunk in _sql.chunks(names):
+        for chunk in bulk.chunks(names):
             for name, first, last, body in connection.execute(
                 query.where(_TABLE.c.name.in_(chunk))
             ):

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import sqlalchemy as sa
 from msgspec import Struct
 
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
-from freqctl.ledger import _sql, timeline
+from freqctl.ledger import timeline
 from freqctl.ledger._blobs import Codec
 from freqctl.ledger.tariffs import PPM
 from freqctl.protocol import Interval
@@ -111,6 +112,6 @@ def read(connection: sa.Connection, hosts: Collection[str], hour_ms: int) -> dic
     query = sa.select(table.c.host, table.c.runs).where(table.c.hour_ms == hour_ms)
     return {
         host: blob
-        for chunk in _sql.chunks(hosts)
+        for chunk in bulk.chunks(hosts)
         for host, blob in connection.execute(query.where(table.c.host.in_(chunk)))
     }

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import msgspec
 import sqlalchemy as sa
 
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
-from freqctl.ledger import _sql
 from freqctl.ledger._blobs import Codec
 from freqctl.protocol import Interval
 
@@ -40,7 +40,7 @@ class Sample:
 def add(connection: sa.Connection, samples: Sequence[Sample]) -> None:
     """Skips those that are there, also when another controller is adding them at this moment."""
     rows = [{"host": one.host, "start_ms": one.start_ms, "body": one.body} for one in samples]
-    _sql.insert(connection, _TABLE, rows, existing="keep")
+    bulk.insert(connection, _TABLE, rows, existing="keep")
 
 
 def latest_by_host(connection: sa.Connection) -> dict[str, int]:

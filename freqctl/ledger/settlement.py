@@ -11,9 +11,10 @@ from contextlib import AbstractContextManager, contextmanager
 import sqlalchemy as sa
 
 from freqctl.clock import HOUR_MS
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
 from freqctl.db.schema.ledger import FOREVER
-from freqctl.ledger import _sql, jumps, samples, state
+from freqctl.ledger import jumps, samples, state
 from freqctl.ledger.batch import Batch, Hour
 from freqctl.ledger.facts import HOSTS, SITES
 from freqctl.ledger.site_sums import SiteSums
@@ -60,7 +61,7 @@ class Pass:
     def steps(self) -> Iterator[None]:
         """Pauses between transactions."""
         self._drop_the_future()
-        for hosts in _sql.chunks(self._hosts, HOSTS_PER_STEP):
+        for hosts in bulk.chunks(self._hosts, HOSTS_PER_STEP):
             yield from self._settle(hosts)
         yield from self._sum_by_site()
         yield from self._finish()
@@ -149,7 +150,7 @@ class Pass:
 
     def _prune(self, final_ms: int) -> Iterator[None]:
         """All that is older goes, so what one pruning leaves undone the next one does."""
-        for hosts in _sql.chunks(self._hosts, _PRUNED_PER_STEP):
+        for hosts in bulk.chunks(self._hosts, _PRUNED_PER_STEP):
             with self._transaction() as connection:
                 samples.remove_before(connection, hosts, final_ms)
                 HOSTS.prune(connection, hosts, final_ms)

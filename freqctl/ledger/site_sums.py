@@ -7,8 +7,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from freqctl.clock import HOUR_MS
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
-from freqctl.ledger import _sql, accounts, conditions, timeline
+from freqctl.ledger import accounts, conditions, timeline
 from freqctl.ledger.accounts import Account, Figures
 from freqctl.ledger.facts import SITES
 from freqctl.ledger.tariffs import Quarter
@@ -70,7 +71,7 @@ class SiteSums:
         ):
             this_hour = column.between(self._hour_ms, self._hour_ms + HOUR_MS - 1)
             connection.execute(column.table.delete().where(this_hour))
-            _sql.insert(connection, column.table, rows)
+            bulk.insert(connection, column.table, rows)
 
 
 def _revenue(connection: sa.Connection, quarters: Sequence[Quarter]) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from freqctl.clock import HOUR_MS, from_ms, to_ms
 from freqctl.conf.ledger import MAX_MARGIN_S
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
 from freqctl.db.schema.ledger import FOREVER
 from freqctl.ledger import _sql, state
@@ -76,7 +77,7 @@ def statement(
         final=final,
         lines=[
             line
-            for chunk in _sql.chunks(vms[:limit])
+            for chunk in bulk.chunks(vms[:limit])
             for line in _lines(connection, chunk, chosen, start_ms, end_ms)
         ],
         next_marker=vms[limit - 1] if len(vms) > limit else None,

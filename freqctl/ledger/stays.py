@@ -8,6 +8,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from freqctl.clock import to_ms
+from freqctl.db import bulk
 from freqctl.db.schema import ledger as tables
 from freqctl.db.schema.ledger import FOREVER
 from freqctl.ledger import _sql
@@ -72,7 +73,7 @@ def overlapping(
     )
     return [
         Stay._make(row)
-        for chunk in _sql.chunks(names)
+        for chunk in bulk.chunks(names)
         for row in connection.execute(query.where(_TABLE.c[column].in_(chunk)))
     ]
 
@@ -116,7 +117,7 @@ class OpenStays:
         ]
         self.close(connection, self._open.keys() - running, previous_ms, now_ms)
         self.close(connection, self._open.keys() & changed.keys(), now_ms, now_ms)
-        _sql.insert(connection, _TABLE, [stay._asdict() for stay in begun])
+        bulk.insert(connection, _TABLE, [stay._asdict() for stay in begun])
         self._open.update({stay.vm: (stay.id, changed[stay.vm][1]) for stay in begun})
 
     def close(
@@ -124,7 +125,7 @@ class OpenStays:
     ) -> None:
         """End the stays of `vms`, or all."""
         ids = sorted(self._open.pop(vm)[0] for vm in list(self._open if vms is None else vms))
-        for chunk in _sql.chunks(ids):
+        for chunk in bulk.chunks(ids):
             ended = _TABLE.update().where(_TABLE.c.id.in_(chunk))
             connection.execute(ended, {"end_ms": end_ms, "after_ms": after_ms})
 

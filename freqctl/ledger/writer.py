@@ -1,5 +1,6 @@
 """The controller's side of the ledger."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
@@ -16,6 +17,8 @@ from freqctl.ledger.settlement import Connect, Pass, Superseded
 from freqctl.ledger.state import Margins
 from freqctl.model import Snapshot
 from freqctl.protocol import Interval
+
+LOG = logging.getLogger(__name__)
 
 _STEPS_PER_CALL = 20
 # A pass rewrites the current hour of every VM, so a larger cloud has them less often.
@@ -39,20 +42,22 @@ class Ledger:
         self._unfinished: tuple[Pass, Iterator[None]] | None = None
         self._began_ms = self._pause_ms = 0
 
-    def record(self, connection: sa.Connection, host: str, intervals: Sequence[Interval]) -> int:
-        """Store a report's intervals, on any controller. Return how many were too far off in time.
+    def record(
+        self, connection: sa.Connection, intervals: Mapping[str, Sequence[Interval]]
+    ) -> None:
+        """Store what each host has reported, on any controller.
 
         The VMs that they name are checked against the inventory later, by `settle`.
         """
         now_ms = to_ms(self._clock.now())
         first_ms, last_ms = now_ms - self._margins.late_ms, now_ms + self._margins.skew_ms
-        timely = [
-            Sample.of(host, interval)
-            for interval in intervals
-            if first_ms <= interval.start_ms and interval.end_ms <= last_ms
-        ]
-        samples.add(connection, timely)
-        return len(intervals) - len(timely)
+        new = []
+        for host, sent in sorted(intervals.items()):
+            timely = [each for each in sent if first_ms <= each.start_ms and each.end_ms <= last_ms]
+            if refused := len(sent) - len(timely):
+                LOG.warning("%s sent %d intervals with impossible times", host, refused)
+            new += [Sample.of(host, interval) for interval in timely]
+        samples.add(connection, new)
 
     def observe(
         self, connection: sa.Connection, snapshot: Snapshot, planned_caps_mhz: Mapping[str, int]

@@ -1,23 +1,13 @@
 """The real `freqctl-controller` on the fake cloud, seen as a user sees it."""
 
-import os
-import re
-import signal
 import socket
-import subprocess
-import sys
 from collections import defaultdict
-from functools import cached_property
 
 import pytest
-import requests
 
 from freqctl.drivers.cloud.fake import RemoteCloud
-from tests.support import ROOT, free_port, script, wait_for
-
-SHIPPED = ROOT / "etc/freqctl.conf"
-CONTROLLER = [script("freqctl-controller")]
-CLOUD = [sys.executable, "-m", "freqctl.drivers.cloud.fake"]
+from tests.functional.program import CLOUD, CONTROLLER
+from tests.support import free_port, wait_for
 
 # Fig. 1 of the paper. Nothing says where the VMs go, so the planner places them too.
 DAY = "2026-01-05T00:00Z,2026-01-06T00:00Z"
@@ -34,64 +24,6 @@ MOTIVATING_EXAMPLE = {
     "prices.csv": ["time,dc", *(f"{hour},0.06" for hour in HOURS)],
     "temperatures.csv": ["time,dc", *(f"{hour},20" for hour in HOURS)],
 }
-
-
-class Program:
-    """Runs on the shipped config with `changes` on top, and keeps its files under `folder`."""
-
-    def __init__(self, command, folder, changes):
-        folder.mkdir()
-        (folder / "changes.conf").write_text(changes)
-        self.temporary = folder / "tmp"
-        self.temporary.mkdir()
-        self._log = folder / "log"
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [*command, "--config", SHIPPED, "--config", folder / "changes.conf"],
-                stdout=log,
-                stderr=log,
-                env={**os.environ, "TMPDIR": str(self.temporary)},
-            )
-
-    @property
-    def log(self):
-        return self._log.read_text()
-
-    @cached_property
-    def url(self):
-        def announced():
-            assert self.process.poll() is None, self.log
-            return re.search(r"(?:Dashboard +|cloud is at )(http://[\d.:]+)", self.log)
-
-        return wait_for(announced, "the program to say where it listens")[1]
-
-    def get(self, what):
-        reply = requests.get(f"{self.url}/v1/{what}?limit=1000", timeout=60)
-        return reply.json()[what] if reply.status_code != 503 else []
-
-    def caps(self):
-        return {host["name"]: host["cap_mhz"] for host in self.get("hosts")}
-
-    def stop(self):
-        self.process.send_signal(signal.SIGTERM)
-        assert self.process.wait(60) == 0, self.log
-        assert "Traceback" not in self.log
-        assert list(self.temporary.iterdir()) == []
-
-
-@pytest.fixture
-def run(tmp_path):
-    programs = []
-
-    def start(command, changes):
-        programs.append(Program(command, tmp_path / f"program-{len(programs)}", changes))
-        return programs[-1]
-
-    yield start
-    for program in programs:
-        program.process.kill()
-        program.process.wait()
-        print(program.log)  # pytest shows it on a failure
 
 
 @pytest.fixture

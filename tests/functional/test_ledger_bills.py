@@ -14,9 +14,6 @@ from freqctl.api.auth import Auth
 from freqctl.api.server import Server
 from freqctl.client import Client
 from freqctl.cmd import cli, wiring
-from freqctl.controller import settings
-from freqctl.controller.leading import Parts
-from freqctl.controller.view import Views
 from freqctl.model import HostState
 from tests.unit.ledger.rig import HOUR, Rig, host, interval, site, vm
 
@@ -50,15 +47,7 @@ def rig(database, tmp_path, monkeypatch):
     rig.report("a", interval(0, HOUR, "web", mhz=2000, joules=360_000))
     rig.settle()
 
-    parts = Parts(
-        settings=settings.from_conf(conf),
-        clock=rig,
-        database=database,
-        ledger=rig.ledger,
-        views=Views(),
-        **dict.fromkeys(["cloud", "power", "signals", "planner"]),  # no round runs
-    )
-    server = Server(conf, app.create(wiring.services(conf, parts), Auth(conf)))
+    server = Server(conf, app.create(wiring.services(conf, rig, database), Auth(conf)))
     server.start()
     rig.url = server.url
     monkeypatch.setenv("FREQCTL_URL", server.url)

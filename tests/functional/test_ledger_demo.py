@@ -8,7 +8,8 @@ import pytest
 from freqctl.client import Client
 from freqctl.clock import to_ms
 from freqctl.drivers.cloud.fake import RemoteCloud
-from tests.functional.test_demo import CLOUD, CONTROLLER, example, run  # noqa: F401
+from tests.functional.program import CLOUD, CONTROLLER
+from tests.functional.test_demo import example  # noqa: F401
 from tests.support import free_port, wait_for
 
 

@@ -1,7 +1,5 @@
 """`freqctl scenario export`, from the controller's records to a simulation."""
 
-import json
-import subprocess
 from datetime import timedelta
 
 import pytest
@@ -11,19 +9,13 @@ from freqctl.errors import InputError
 from freqctl.model import Group, MeasuredCurve
 from freqctl.protocol import Calibration, CurvePoint
 from freqctl.scenario import archive, read, writer
-from tests.functional.test_demo import CONTROLLER, run  # noqa: F401
-from tests.support import START, script, wait_for
+from tests.support import START
 from tests.unit.api.client import Api
 from tests.unit.controller.rig import Scripted, host, vm
 
 
-def settle(rig):
-    while rig.parts.ledger.settle(rig.leading.term.write):
-        pass
-
-
 def export(rig, folder, query=""):
-    settle(rig)
+    rig.settle()
     reply = Api(rig).get(f"/v1/scenario{query}")
     assert reply.status_code == 200, reply.text
     writer.save(archive.unpack(reply.content, "the API"), folder)
@@ -42,12 +34,12 @@ def test_it_carries_the_fleet_the_vms_history_and_the_options(make_rig, tmp_path
     rig = make_rig(hosts, vms, config, Scripted(stays="b"))
     points = (CurvePoint(1_500_000, 90, 200), CurvePoint(3_000_000, 95, 340))
     rig.status["a"] = {"calibration": Calibration(points, 1.0)}
-    rig.run(600)
+    rig.run(120)
     rig.world.delete_vm("leaves")
     rig.world.add_vm(vm("comes", "a"))
-    rig.run(300)
+    rig.run(780)
     rig.signals.changes["east"] = {"price_per_kwh": -0.02}
-    rig.run(1500)
+    rig.run(420)
 
     scenario, options = export(rig, tmp_path / "export")
     a = scenario.hosts[0]
@@ -61,11 +53,11 @@ def test_it_carries_the_fleet_the_vms_history_and_the_options(make_rig, tmp_path
     assert stays.start < lives["leaves"].end <= lives["comes"].start < stays.end
     east = scenario.sites[0]
     assert east.prices.at(START + timedelta(minutes=5)) == 0.1
-    assert east.prices.at(START + timedelta(minutes=31)) == -0.02
+    assert east.prices.at(START + timedelta(minutes=16)) == -0.02
     assert (options.model.cpu_price_per_h, options.limits.migrations_per_hour) == (0.004, 3)
 
-    later, _ = export(rig, tmp_path / "later", "?start=2026-01-05T00:20:00Z")
-    assert later.start == START + timedelta(minutes=20)
+    later, _ = export(rig, tmp_path / "later", "?start=2026-01-05T00:10:00Z")
+    assert later.start == START + timedelta(minutes=10)
     assert {each.vm.id: each.host for each in later.lifetimes}["stays"] == "b"
     assert "leaves" not in {each.vm.id for each in later.lifetimes}
 
@@ -80,9 +72,9 @@ def test_a_controller_without_history_exports_the_present(make_rig, tmp_path):
 
 def test_time_without_prices_is_filled_in_and_told_of(make_rig, tmp_path):
     rig = make_rig([host("a")], [vm("only", "a")])
-    rig.run(900)
+    rig.run(120)
     rig.signals.changes["east"] = {"stale": True, "price_per_kwh": 0.0}
-    rig.run(2400)
+    rig.run(900)
     scenario, _ = export(rig, tmp_path / "export")
     assert set(scenario.sites[0].prices.values) == {0.1}
     assert "h have the nearest known price" in scenario.description
@@ -90,8 +82,8 @@ def test_time_without_prices_is_filled_in_and_told_of(make_rig, tmp_path):
 
 def test_an_empty_cloud_or_span_and_too_long_a_span_are_refused(make_rig):
     rig = make_rig([host("a")], [])
-    rig.run(600)
-    settle(rig)
+    rig.run(120)
+    rig.settle()
     api = Api(rig)
     assert "no running VM" in api.get("/v1/scenario").json["detail"]
     assert api.get("/v1/scenario?start=2030-01-01T00:00:00Z").status_code == 404
@@ -103,19 +95,3 @@ def test_only_a_scenarios_own_files_are_unpacked():
     assert archive.unpack(packed, "url") == {"hosts.csv": "x"}
     with pytest.raises(InputError, match="url: the reply is not a scenario"):
         archive.unpack(b"<html>", "url")
-
-
-def test_the_demos_export_simulates_straight_away(run, tmp_path):  # noqa: F811
-    demo = run(CONTROLLER, "[api]\nbind_port = 0\n")
-    wait_for(lambda: any(demo.caps().values()), "a first cap")
-    freqctl = script("freqctl")
-    command = [freqctl, "scenario", "export", "--url", demo.url, "--out", "export"]
-    printed = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
-    demo.stop()
-    assert "Exported from a simulated cloud" in printed.stdout
-
-    suggested = printed.stdout.partition("Next: freqctl ")[2].split()
-    subprocess.run([freqctl, *suggested], cwd=tmp_path, check=True)
-    totals = json.loads((tmp_path / "results/summary.json").read_text())
-    assert totals["recorded"]["it_kwh"] > 0
-    assert totals["recorded"]["unserved_vm_hours"] == totals["recorded"]["migrations"] == 0

@@ -128,7 +128,7 @@ def show_plan(call: Call, plan_id: PlanId) -> PlanDetail:
     """Show a plan with its steps."""
     with call.services.database.read() as connection:
         plan = plans.get(connection, plan_id)
-        steps = plans.steps_of(connection, [plan_id])
+        steps = plans.steps_of(connection, [plan_id], with_tradeoffs=True)
         totals = plans.totals_of(connection, [plan_id]).get(plan_id)
     if plan is None or totals is None:
         raise NotFound(f"there is no plan {plan_id}")

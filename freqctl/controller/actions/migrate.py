@@ -63,7 +63,8 @@ class Migrating:
 
     def _send(self, turn: Turn, step: Step) -> None:
         try:
-            self._cloud.start_migration(_move(step))
+            with turn.term.acting():
+                self._cloud.start_migration(_move(step))
         except MigrationRefused as refusal:
             turn.finish(step, StepState.REFUSED, str(refusal))
         except CloudError as error:
@@ -99,7 +100,8 @@ class Migrating:
             # Asked at every turn: a cloud may refuse until the migration has reached some stage.
             turn.save(replace(step, aborted_ms=step.aborted_ms or turn.now_ms()))
             turn.commit()
-            self._cloud.abort_migration(_move(step))
+            with turn.term.acting():
+                self._cloud.abort_migration(_move(step))
 
 
 def _is_within_limits(turn: Turn, cloud: Occupancy, step: Step) -> bool:

@@ -33,7 +33,8 @@ class Placing:
             return
         step = turn.send(step)
         try:
-            self._cloud.place(step.vm or "", step.host)
+            with turn.term.acting():
+                self._cloud.place(step.vm or "", step.host)
         except CloudError as error:
             turn.finish(step, StepState.REFUSED, str(error))
 

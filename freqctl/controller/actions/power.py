@@ -78,8 +78,8 @@ class Switching:
         if not reason:
             if record not in self._asked_ms:
                 self._power.is_on(record.name)  # a host whose BMC fails is not even disabled
-                turn.term.confirm()
-                self._cloud.disable_host(record.name)
+                with turn.term.acting():
+                    self._cloud.disable_host(record.name)
                 self._asked_ms[record] = turn.now_ms()
                 return
             if turn.records.seconds_since(self._asked_ms[record]) < turn.settings.powering.drain_s:
@@ -93,7 +93,8 @@ class Switching:
             self._shut_down(turn, turn.host(record.name))
 
     def _shut_down(self, turn: Turn, record: HostRecord) -> None:
-        self._power.shut_down(record.name)
+        with turn.term.acting():
+            self._power.shut_down(record.name)
         self._asked_ms[record] = turn.now_ms()
 
     def _stop(self, turn: Turn, record: HostRecord) -> None:
@@ -103,7 +104,6 @@ class Switching:
             turn.why_idle or _why_not_shut_down(turn, record.name)
         ):
             # The request failed, or an earlier controller may never have sent it.
-            turn.term.confirm()
             self._shut_down(turn, record)
 
     def _notice_return(self, turn: Turn, record: HostRecord) -> None:
@@ -116,8 +116,8 @@ class Switching:
             if reason := _why_not_wake(turn.look(), record.name):
                 self._change(turn, record, Power.WAKING, StepState.DROPPED, reason)
             else:
-                turn.term.confirm()
-                self._cloud.enable_host(record.name)
+                with turn.term.acting():
+                    self._cloud.enable_host(record.name)
                 self._change(turn, record, Power.ON, StepState.DONE)
             return
         # Only for a step, and only once, so that a host that someone switches off stays off.
@@ -126,8 +126,8 @@ class Switching:
             if reason := turn.why_idle or _why_not_wake(turn.look(), record.name):
                 self._change(turn, record, Power.OFF, StepState.DROPPED, reason)
             else:
-                turn.term.confirm()
-                self._power.power_on(record.name)
+                with turn.term.acting():
+                    self._power.power_on(record.name)
                 self._asked_ms[record] = turn.now_ms()
 
     def _give_up(self, turn: Turn, record: HostRecord) -> None:

@@ -53,6 +53,7 @@ def test_all_serve_the_api_and_the_agents_and_one_leads(run):
         ("kill_leader", Trap.SENT),
         ("pause_leader", Trap.DECIDED),
         ("pause_leader", Trap.FENCING),
+        ("pause_leader", Trap.STORED),
         ("cut_leader_off", "database"),
         ("cut_leader_off", "coordination"),
     ],

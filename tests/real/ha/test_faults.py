@@ -6,14 +6,14 @@ from collections import Counter
 
 from freqctl.drivers.cloud.fake import Fault
 from tests.real.ha.lab import trial
-from tests.real.ha.lab.faults import FENCED_TRAPS, LINKS
+from tests.real.ha.lab.faults import LINKS
 from tests.real.ha.lab.servers import Etcd, MariaDB
 from tests.real.ha.lab.wired import Trap
 
 # How often each kind is drawn, and its variants. The slow ones are the rare ones.
 KINDS = {
     "kill_leader": (2, list(Trap)),
-    "pause_leader": (4, FENCED_TRAPS),
+    "pause_leader": (4, list(Trap)),
     "cut_leader_off": (2, LINKS),
     "stop_database": (2, ["killed", "shut down"]),
     "stop_coordination": (1, []),

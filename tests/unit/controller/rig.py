@@ -1,5 +1,6 @@
 """A controller on the fake cloud, stepped by hand, with stand-ins for the agents."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 from freqctl import plugins
@@ -7,7 +8,6 @@ from freqctl.clock import to_ms
 from freqctl.cmd import wiring
 from freqctl.controller import settings
 from freqctl.controller.leading import Leading, Parts
-from freqctl.controller.view import Views
 from freqctl.db import control, hosts, plans
 from freqctl.drivers.cloud.fake import Behaviour, FakeDriver, World
 from freqctl.drivers.power.fake import FakePower
@@ -67,6 +67,11 @@ class Scripted:
         )
 
 
+class Elected:
+    def __init__(self, is_won=True):
+        self.is_won, self.held = lambda: is_won, nullcontext
+
+
 class Signals(SignalBoard):
     """The configured feeds, with whatever a test changes."""
 
@@ -93,9 +98,8 @@ class Rig:
             signals=self.signals,
             planner=planner or plugins.load(plugins.PLANNERS, conf.planner.name, "")(),
             ledger=Ledger(conf, clock),
-            views=Views(),
         )
-        self.services = wiring.services(conf, self.parts)
+        self.services = wiring.services(conf, clock, database)
         self.commands = self.services.commands
         self.silent = set()  # hosts whose agents do not report
         self.deaf = set()  # hosts whose agents do not apply what they are told
@@ -107,7 +111,7 @@ class Rig:
     def restart(self, **changes):
         """A new controller on the same store and cloud."""
         self.parts = replace(self.parts, **changes)
-        self.leading = Leading(self.parts, "test")
+        self.leading = Leading(self.parts, "test", Elected())
 
     def tick(self):
         self.clock.advance(TICK_S)
@@ -167,7 +171,7 @@ class Rig:
     def steps(self, action=None, state=None):
         ids = [plan.id for plan in self.plans()]
         with self.database.read() as connection:
-            found = plans.steps_of(connection, ids)
+            found = plans.steps_of(connection, ids, with_tradeoffs=True)
         return [s for s in found if action in (None, s.action) and state in (None, s.state)]
 
     def control(self):

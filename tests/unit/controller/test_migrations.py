@@ -2,7 +2,7 @@
 
 import pytest
 
-from freqctl.controller.term import Deposed
+from freqctl.controller.election import Deposed
 from freqctl.drivers.cloud import CloudError
 from freqctl.drivers.cloud.fake import Fault
 from tests.unit.controller.rig import Scripted, host, vm

@@ -1,18 +1,15 @@
 import pytest
 
-from freqctl.controller.election import Unopposed
-from freqctl.controller.term import Deposed, Term
+from freqctl.controller.election import Deposed, Unopposed
+from freqctl.controller.term import Term
 from freqctl.db import control, leader
 from freqctl.errors import FreqctlError
-
-
-def elected():
-    return True
+from tests.unit.controller.rig import Elected
 
 
 def test_nothing_that_a_former_leader_writes_is_kept(database, clock):
-    former = Term(database, clock, "former", elected)
-    Term(database, clock, "next", elected)
+    former = Term(database, clock, "former", Elected())
+    Term(database, clock, "next", Elected())
     with pytest.raises(Deposed), former.write() as connection:
         control.pause(connection, "too late")
     with database.read() as connection:
@@ -20,9 +17,9 @@ def test_nothing_that_a_former_leader_writes_is_kept(database, clock):
 
 
 def test_a_controller_that_lost_the_election_on_its_way_does_not_oust_the_leader(database, clock):
-    current = Term(database, clock, "current", elected)
+    current = Term(database, clock, "current", Elected())
     with pytest.raises(Deposed):
-        Term(database, clock, "late", lambda: False)
+        Term(database, clock, "late", Elected(is_won=False))
     current.confirm()
     with database.read() as connection:
         assert leader.get(connection).name == "current"

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 from freqctl.controller import view
 from freqctl.controller.settings import Mode
 from freqctl.db import control
@@ -22,5 +24,22 @@ def test_a_view_is_the_same_on_another_controller():
 
 def test_an_unreadable_view_counts_as_none(database):
     with database.write() as connection:
-        version = control.finish_round(connection, b"from another release", 0)
-        assert view.Views().get(connection, version) is None
+        control.finish_round(connection, b"from another release", 0)
+        assert view.Views().get(connection, control.get(connection).view_version) is None
+
+
+def test_a_report_does_not_wait_while_another_thread_reads_a_new_view(make_rig, database, mocker):
+    rig, views = make_rig([host("a")], [vm("v", "a")]), view.Views()
+    rig.tick()
+    old = views.at_hand(database, rig.control().view_version)
+    rig.run(70)
+    version, decode, meanwhile = rig.control().view_version, view.decode, []
+
+    def decode_while_another_asks(body):
+        with ThreadPoolExecutor(1) as pool:
+            meanwhile.append(pool.submit(views.at_hand, database, version).result(60))
+        return decode(body)
+
+    mocker.patch.object(view, "decode", decode_while_another_asks)
+    assert views.at_hand(database, version).snapshot.time > old.snapshot.time
+    assert meanwhile == [old]

@@ -75,7 +75,7 @@ class Rig:
 
     def report(self, host, *intervals):
         with self.database.write() as connection:
-            return self.ledger.record(connection, host, intervals)
+            self.ledger.record(connection, {host: intervals})
 
     def settle(self):
         for _ in range(1000):

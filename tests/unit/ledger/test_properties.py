@@ -135,7 +135,7 @@ def play(rig, ticks, chance=None):
         rig.observe(n * TICK_S, vms=tick.vms, costs=Costs(tariff=tick.tariff), sites=sites)
         for due, name, report in post:
             if min(due, len(ticks)) == n:
-                assert rig.report(name, report) == 0
+                rig.report(name, report)
                 if chance and chance.random() < 0.2:
                     meddle(rig, chance)
     rig.settle()  # may only finish a pass that began before the last reports

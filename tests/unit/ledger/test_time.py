@@ -24,10 +24,11 @@ def pass_hours(rig, first, last):
         rig.settle()
 
 
-def test_intervals_from_the_future_or_the_far_past_are_refused_and_counted(rig):
+def test_intervals_from_the_future_or_the_far_past_are_refused_and_counted(rig, caplog):
     rig.observe(0, 2 * HOUR, 4 * HOUR)
     starts = (-YEAR, HOUR - 1, HOUR, 4 * HOUR + 51, YEAR)
-    assert rig.report("a", *(interval(t, t + 10, "web", mhz=2000) for t in starts)) == 4
+    rig.report("a", *(interval(t, t + 10, "web", mhz=2000) for t in starts))
+    assert "a sent 4 intervals with impossible times" in caplog.text
     rig.observe(5 * HOUR)
     assert [span[:2] for span in rig.spans() if span[3]] == [(HOUR, HOUR + 10)]
 
@@ -36,7 +37,8 @@ def test_intervals_from_the_future_or_the_far_past_are_refused_and_counted(rig):
 def test_a_leader_with_a_sound_clock_drops_what_another_took_from_the_future(rig, leader, kept):
     rig.observe(2 * HOUR)
     for rig.seconds in (2 * HOUR + 30, YEAR):
-        assert rig.report("a", interval(rig.seconds - 10, rig.seconds, "web")) == 0
+        rig.report("a", interval(rig.seconds - 10, rig.seconds, "web"))
+    assert len(rig.rows("samples")) == 2
     rig.seconds = leader
     rig.settle()
     assert len(rig.rows("samples")) == kept
@@ -81,7 +83,8 @@ def test_a_final_charge_stands_even_if_a_slow_controller_takes_a_report_for_it(r
     assert first_hour.final
     assert not rig.statement(start=0, end=3 * HOUR).final
     rig.seconds = HOUR
-    assert rig.report("a", interval(0, HOUR, "web", mhz=1800)) == 0
+    rig.report("a", interval(0, HOUR, "web", mhz=1800))
+    assert len(rig.rows("samples")) == 1
     pass_hours(rig, 7, 8)
     assert rig.statement(start=0, end=HOUR) == first_hour
     assert rig.rows("samples") == []

@@ -148,8 +148,8 @@ class Cluster:
     def set_trap(self, trap):
         (self._folder / trap).touch()
 
-    def paused(self):
-        return next((each for each in self.controllers if each.is_paused), None)
+    def halted(self):
+        return next((each for each in self.controllers if each.is_paused or not each.runs), None)
 
     def now_ms(self):
         return to_ms(self.world.clock.now())

@@ -15,10 +15,7 @@ from freqctl.drivers.cloud.fake import Fault
 from tests.real.ha.lab.cluster import HOSTS
 from tests.real.ha.lab.processes import until
 from tests.real.ha.lab.servers import filled
-from tests.real.ha.lab.wired import Trap
 
-# A leader that is paused at STORED does send that request, once: docs/ha.md names this limit.
-FENCED_TRAPS = [trap for trap in Trap if trap is not Trap.STORED]
 LINKS = ["database", "coordination", "both"]
 _ENDS = {
     Fault.REFUSE: StepState.REFUSED,
@@ -54,12 +51,20 @@ class Faults:
             return [step for step in steps if step.action is Action.MIGRATE]
 
         def sent():
-            return [step.sent_ms for step in moves()]
+            """What the store says of the interrupted plan, and what the cloud heard of it."""
+            steps = moves()
+            stored = {(step.vm, step.sent_ms) for step in steps}
+            heard = [(r.move.vm, to_ms(r.move.sent_at)) for r in self._world.record().requests]
+            return [step.sent_ms for step in steps], [each for each in heard if each in stored]
 
         until(lambda: all(s.state is not StepState.PLANNED for s in moves()), "the plan to go on")
+
+        def has_stood_down():
+            return not old.runs or _STOOD_DOWN.search(old.log, logged)
+
         before, logged = sent(), len(old.log)
         old.resume()
-        until(lambda: _STOOD_DOWN.search(old.log, logged) or sent() != before, "it to stand down")
+        until(lambda: has_stood_down() or sent() != before, "it to stand down")
         assert sent() == before, "the former leader has sent a migration"
         return takeover_s
 
@@ -183,9 +188,9 @@ class Faults:
         until(lambda: not self._cluster.leader().get("/v1/sites/west")["stale"], "new prices")
 
     def _catch_leader(self, trap):
-        """Return it, paused in the middle of a plan."""
+        """Return it, paused in the middle of a plan, or already killed by its own timer."""
         self._cluster.set_trap(trap)
-        return self._tenants.stir_until(self._cluster.paused, f"a migration to be {trap}")
+        return self._tenants.stir_until(self._cluster.halted, f"a migration to be {trap}")
 
     def _time_takeover(self, old):
         began = time.monotonic()

@@ -1,6 +1,6 @@
 """Ways to break a controller on purpose. With `--sabotage NAME`, a check must fail."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import msgspec
@@ -8,6 +8,8 @@ import msgspec
 from freqctl.api import fleet
 from freqctl.api.tokens import Tokens
 from freqctl.controller.actions import migrate, power
+from freqctl.controller.coordinated import Coordinated
+from freqctl.controller.deadman import Deadman
 from freqctl.controller.intake import Intake
 from freqctl.db import leader
 from freqctl.drivers.cloud import MigrationRefused, MoveState, MoveStatus
@@ -37,6 +39,12 @@ def long_lease():
 @_sabotage
 def no_fence():
     _change_result(leader, "still_leads", lambda _: True)
+    Coordinated.held = lambda _: nullcontext()
+
+
+@_sabotage
+def no_timer():
+    Deadman.arm = lambda *_: None
 
 
 @_sabotage
@@ -95,18 +103,21 @@ def trust_old_prices():
     _change_result(SignalBoard, "site", lambda site: replace(site, stale=False))
 
 
+def _change_intervals(change):
+    record = Ledger.record
+    Ledger.record = lambda ledger, store, sent: record(
+        ledger, store, {host: change(found) for host, found in sent.items()}
+    )
+
+
 @_sabotage
 def drop_backlog():
-    record = Ledger.record
-    Ledger.record = lambda ledger, store, host, found: record(ledger, store, host, found[-3:])
+    _change_intervals(lambda found: found[-3:])
 
 
 @_sabotage
 def bill_full_speed():
-    record = Ledger.record
-    Ledger.record = lambda ledger, store, host, found: record(
-        ledger, store, host, [msgspec.structs.replace(each, cap_khz=None) for each in found]
-    )
+    _change_intervals(lambda found: [msgspec.structs.replace(each, cap_khz=None) for each in found])
 
 
 @_sabotage

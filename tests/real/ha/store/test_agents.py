@@ -1,0 +1,1 @@
+from tests.unit.db.test_agents import *  # noqa: F403

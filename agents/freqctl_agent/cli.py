@@ -10,11 +10,6 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from freqctl_agent.commands.calibrate import calibrate
-from freqctl_agent.commands.daemon import daemon
-from freqctl_agent.commands.probe import probe
-from freqctl_agent.commands.restore import restore
-from freqctl_agent.commands.sample_config import sample_config
 from freqctl_agent.config import DEFAULT_PATH
 from freqctl_agent.errors import AgentError, ConfigError
 
@@ -48,18 +43,15 @@ def _parser() -> argparse.ArgumentParser:
         parents=[common],
     )
     parser.add_argument("--version", action="version", version=metadata.version("freqctl"))
-    parser.set_defaults(run=lambda file, args: daemon(file))
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, parents=[common])
 
     sub = command("probe", "show as JSON what the agent can do on this host; change nothing")
     sub.add_argument("--sysfs-root", type=Path, metavar="DIR", help="stands for /sys")
-    sub.set_defaults(run=lambda file, args: probe(file, args.sysfs_root))
 
-    sub = command("restore", "put back the limits that a killed agent left capped")
-    sub.set_defaults(run=lambda file, args: restore(file))
+    command("restore", "put back the limits that a killed agent left capped")
 
     sub = command("calibrate", "measure the power curve of this host, which must have no VMs")
     sub.add_argument(
@@ -71,11 +63,35 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--no-libvirt", action="store_true", help="vouch that no VM runs, on a host without libvirt"
     )
-    sub.set_defaults(run=lambda file, args: calibrate(file, args.seconds, not args.no_libvirt))
 
-    sub = command("sample-config", "print a config file that explains every option")
-    sub.set_defaults(run=lambda file, args: sample_config())
+    command("sample-config", "print a config file that explains every option")
     return parser
+
+
+def _run(args: argparse.Namespace) -> None:
+    """Imports only the one command: a killed agent's cap stays until `restore` has started."""
+    file = getattr(args, "config", None)
+    match args.command:
+        case "probe":
+            from freqctl_agent.commands.probe import probe
+
+            probe(file, args.sysfs_root)
+        case "restore":
+            from freqctl_agent.commands.restore import restore
+
+            restore(file)
+        case "calibrate":
+            from freqctl_agent.commands.calibrate import calibrate
+
+            calibrate(file, args.seconds, ask_libvirt=not args.no_libvirt)
+        case "sample-config":
+            from freqctl_agent.commands.sample_config import sample_config
+
+            sample_config()
+        case _:
+            from freqctl_agent.commands.daemon import daemon
+
+            daemon(file)
 
 
 def _describe(error: Exception) -> str:
@@ -89,7 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
     logging.basicConfig(level=logging.INFO, format=f"{stamp}%(levelname)s %(message)s")
     try:
-        args.run(getattr(args, "config", None), args)
+        _run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit fails again

@@ -13,15 +13,15 @@ from freqctl_agent.clock import Clock
 from freqctl_agent.cpufreq import checks
 from freqctl_agent.cpufreq.limiter import CannotSave, Limiter, Overridden
 from freqctl_agent.cpufreq.policies import step_for
-from freqctl_agent.notices import Notices
+from freqctl_agent.notices import Notices, some
 from freqctl_agent.settings import Settings
 from freqctl_agent.sysfs import CPU, Sysfs
 
 LOG = logging.getLogger(__name__)
 
 _RESCAN_SAMPLES = 60  # thousands of files; hot-plug and each change of cap rescan at once
-_INEFFECTIVE_SAMPLES = 6
-_STALE_SAMPLES = 3
+_INEFFECTIVE_SAMPLES = 6  # in a row above the cap, before it is said to have no effect
+_STALE_SAMPLES = 3  # missed, before the VMs count as unseen
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ class LeaseKeeper:
         if self._limiter.cap_khz is None and (names := self._limiter.unrestored):
             self._notices.put(
                 "unrestored",
-                f"{checks.some(names)} cannot be restored while offline, or held lower by "
+                f"{some(names)} cannot be restored while offline, or held lower by "
                 "something else. The agent restores a policy as soon as its cap shows again.",
             )
         else:

@@ -2,10 +2,17 @@
 
 import logging
 import threading
+from collections.abc import Sequence
 
 LOG = logging.getLogger(__name__)
 
 _MOST, _LONGEST = 64, 1000  # the protocol's bounds
+
+
+def some(names: Sequence[str]) -> str:
+    """`policy0, policy1, policy2 and 5 more`."""
+    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    return ", ".join(names[:3]) + more
 
 
 class Notices:

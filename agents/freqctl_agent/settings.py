@@ -1,4 +1,4 @@
-"""What an agent is built from. `config.py` describes the options behind these values."""
+"""What an agent is built from. `options.py` describes the options behind these values."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -167,8 +167,16 @@ def has_ended(process):
         return True
 
 
+def loaded_by(command):
+    code = f"import sys, freqctl_agent.cli, freqctl_agent.commands.{command}; print(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_restore_does_not_wait_for_what_only_the_daemon_needs():
+    assert not loaded_by("restore") & {"requests", "psutil"}
+
+
 def test_the_agent_loads_nothing_heavy():
-    code = "import sys, freqctl_agent.cli; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    loaded = loaded_by("daemon")
     assert not loaded & {"numpy", "sqlalchemy", "libvirt"}
     assert {name for name in loaded if name.startswith("freqctl.")} == {"freqctl.protocol"}

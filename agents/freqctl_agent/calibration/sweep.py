@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from freqctl_agent.calibration.fit import Measurement
 from freqctl_agent.clock import Clock
-from freqctl_agent.cpufreq.checks import some
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.energy import Meter
 from freqctl_agent.errors import AgentError
 from freqctl_agent.guests import GuestSource, GuestsUnavailable
 from freqctl_agent.hostload import HostLoad
+from freqctl_agent.notices import some
 
 _FREQUENCIES = 6
 _LOADS = (0, 1 / 3, 2 / 3, 1)

@@ -15,6 +15,7 @@ from freqctl_agent.calibration.load import Spinners
 from freqctl_agent.calibration.store import save_calibration
 from freqctl_agent.calibration.sweep import Sweep
 from freqctl_agent.clock import SystemClock
+from freqctl_agent.commands import ENDING_SIGNALS
 from freqctl_agent.cpufreq import checks
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.energy.survey import survey
@@ -61,7 +62,7 @@ def calibrate(file: Path | None, seconds: float, ask_libvirt: bool) -> None:
 def _set_by_signals() -> threading.Event:
     """An exception from a handler could break off the restoring itself."""
     event = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT):
+    for number in ENDING_SIGNALS:
         # The handler may interrupt a wait that holds the event's lock.
         signal.signal(number, lambda *_: threading.Thread(target=event.set).start())
     return event

@@ -4,24 +4,24 @@ import logging
 import signal
 from pathlib import Path
 
-from freqctl_agent import config, systemd, wiring
+from freqctl_agent import config, connecting, systemd, wiring
 from freqctl_agent.agent import Agent
 from freqctl_agent.clock import SystemClock
+from freqctl_agent.commands import ENDING_SIGNALS
 from freqctl_agent.errors import AgentError
 from freqctl_agent.exclusive import exclusive
 from freqctl_agent.hostload import SystemLoad
 
 LOG = logging.getLogger(__name__)
 
-_ENDING_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT}
 _HEARTBEAT_S = 2
 
 
 def daemon(file: Path | None) -> None:
     conf = config.load(file or config.DEFAULT_PATH)
-    settings, sysfs, link = wiring.settings(conf), wiring.sysfs(conf), wiring.link(conf)
+    settings, sysfs, link = wiring.settings(conf), wiring.sysfs(conf), connecting.link(conf)
     # From here on a signal waits to be collected, so none can land between a write and its record.
-    signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING_SIGNALS)
+    signal.pthread_sigmask(signal.SIG_BLOCK, ENDING_SIGNALS)
     with exclusive(sysfs.root, settings.state_dir):
         agent = Agent(
             settings,
@@ -46,8 +46,8 @@ def daemon(file: Path | None) -> None:
 def _wait_for_the_end(agent: Agent) -> None:
     while not agent.has_failed:
         # After SIGSTOP and SIGCONT, some Pythons return a result that holds no signal.
-        received = signal.sigtimedwait(_ENDING_SIGNALS, _HEARTBEAT_S)
-        if received and received.si_signo in _ENDING_SIGNALS:
+        received = signal.sigtimedwait(ENDING_SIGNALS, _HEARTBEAT_S)
+        if received and received.si_signo in ENDING_SIGNALS:
             return
         # This blocks if the lease could not be ended, and systemd then kills and restores.
         agent.expire()

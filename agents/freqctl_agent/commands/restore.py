@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from freqctl_agent import config, wiring
-from freqctl_agent.cpufreq.checks import some
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.errors import AgentError
 from freqctl_agent.exclusive import exclusive
+from freqctl_agent.notices import some
 
 
 def restore(file: Path | None) -> None:

@@ -3,16 +3,11 @@
 from collections.abc import Sequence
 
 from freqctl_agent.cpufreq.policies import Policy, host_steps_khz, policy_names
+from freqctl_agent.notices import some
 from freqctl_agent.sysfs import CPU, CPUFREQ, Sysfs
 
-_FAR_ABOVE = 1.1
-_SPOT_CHECKS = 8
-
-
-def some(names: Sequence[str]) -> str:
-    """`policy0, policy1, policy2 and 5 more`."""
-    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-    return ", ".join(names[:3]) + more
+_FAR_ABOVE = 1.1  # times the cap
+_SPOT_CHECKS = 8  # policies whose current frequency is read in a sample
 
 
 def faults(sysfs: Sysfs, policies: Sequence[Policy]) -> list[str]:

@@ -17,7 +17,7 @@ from freqctl_agent.cpufreq.policies import (
 from freqctl_agent.errors import AgentError
 from freqctl_agent.sysfs import Sysfs
 
-KERNEL_LAG_S = 1.0  # a limit takes effect on a work queue, in some 25 ms on an idle host
+_KERNEL_LAG_S = 1.0  # a limit takes effect on a work queue, in some 25 ms on an idle host
 _POLL_S = 0.005
 
 
@@ -44,7 +44,7 @@ def without_caps(policies: Iterable[Policy], saved: Mapping[str, Saved]) -> list
 class Limiter:
     """Not thread-safe. It takes over whatever an earlier agent of this boot left in `journal`."""
 
-    def __init__(self, sysfs: Sysfs, journal: Journal, lag_s: float = KERNEL_LAG_S) -> None:
+    def __init__(self, sysfs: Sysfs, journal: Journal, lag_s: float = _KERNEL_LAG_S) -> None:
         self._sysfs = sysfs
         self._journal = journal
         self._lag_s = lag_s
@@ -91,7 +91,7 @@ class Limiter:
             raise Overridden(f"{name} reads {refused[name]} kHz after a cap of {written[name]} kHz")
         self._in_force |= written
         if written:
-            self._saved |= {name: self._only(name, khz) for name, khz in written.items()}
+            self._saved |= {name: self._with_cap(name, khz) for name, khz in written.items()}
             self._trim_journal()
         self.cap_khz = step_for(cap_khz, self.steps_khz)
 
@@ -129,7 +129,8 @@ class Limiter:
                 raise CannotSave(f"{self._journal.path}: {error.strerror}") from error
             self._saved = saved
 
-    def _only(self, name: str, cap_khz: int) -> Saved:
+    def _with_cap(self, name: str, cap_khz: int) -> Saved:
+        """The policy's entry, once its earlier cap can no longer show."""
         return Saved(self._saved[name].limit_khz, self._saved[name].floor_khz, (cap_khz,))
 
     def _trim_journal(self) -> None:

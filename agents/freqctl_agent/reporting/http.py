@@ -31,6 +31,10 @@ class _Versioned(msgspec.Struct):
     protocol: int
 
 
+class _Problem(msgspec.Struct):
+    detail: str
+
+
 class _Verifying(HTTPAdapter):
     """Verifies by one context. Left alone, requests parses every CA again for each connection."""
 
@@ -145,10 +149,8 @@ def _decode(url: str, content: bytes) -> Reply:
 def _detail(content: bytes) -> str:
     """The controller's own words. A proxy's error page is left out."""
     with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        fields = msgspec.json.decode(content, type=dict[str, object])
-        for key in ("detail", "description", "error", "title"):
-            if isinstance(text := fields.get(key), str):
-                return f" ({' '.join(text.split())[:300]})"
+        text = msgspec.json.decode(content, type=_Problem).detail
+        return f" ({' '.join(text.split())[:300]})"
     return ""
 
 

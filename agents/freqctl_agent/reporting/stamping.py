@@ -36,10 +36,8 @@ def offsets_ms(
 
 def stamp(interval: Interval, offset_ms: int, not_before_ms: int) -> Interval | None:
     """Shift an interval, and cut off what would lie before `not_before_ms`, if not all of it."""
-    start_ms, end_ms = (
-        max(interval.start_ms + offset_ms, not_before_ms),
-        interval.end_ms + offset_ms,
-    )
+    start_ms = max(interval.start_ms + offset_ms, not_before_ms)
+    end_ms = interval.end_ms + offset_ms
     if start_ms >= end_ms:
         return None
     kept = (end_ms - start_ms) / (interval.end_ms - interval.start_ms)

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from freqctl_agent import config, wiring
+from freqctl_agent import config, connecting, wiring
 from freqctl_agent.cli import main
 from freqctl_agent.errors import ConfigError
 from freqctl_agent.options import OPTS
@@ -21,7 +21,7 @@ def build(tmp_path):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         conf = config.load(path)
         wiring.settings(conf)
-        wiring.link(conf)
+        connecting.link(conf)
         return conf
 
     return run

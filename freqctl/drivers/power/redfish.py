@@ -122,7 +122,9 @@ def _parse_url(url: str | None, insecure: bool) -> tuple[str, str | None]:
         raise ValueError("would send the password in the clear; use https, or set insecure")
     path = parts.path.rstrip("/")
     is_root = path in ("", "/redfish", "/redfish/v1", _SYSTEMS)
-    return f"{parts.scheme}://{parts.netloc.lower()}", None if is_root else path
+    usual_port = ":443" if parts.scheme == "https" else ":80"
+    address = f"{parts.scheme}://{parts.netloc.lower().removesuffix(usual_port)}"
+    return address, None if is_root else path
 
 
 def _trust(conf: cfg.ConfigOpts, section: str) -> bool | str:
@@ -162,14 +164,24 @@ def _read_bmc(conf: cfg.ConfigOpts, section: str) -> Bmc:
     )
 
 
+def _refuse_twins(conf: cfg.ConfigOpts, bmcs: Mapping[str, Bmc]) -> None:
+    """A section that was copied and not edited would shut down a host that is full of VMs."""
+    by_machine: dict[str, dict[str | None, str]] = {}
+    for host, bmc in bmcs.items():
+        owners = by_machine.setdefault(bmc.address.partition("://")[2], {})
+        # A url without a system stands for the BMC's only one, which no other host can have.
+        for path, owner in owners.items():
+            if None in (path, bmc.system_path) or path == bmc.system_path:
+                raise ConfigError(
+                    f"{where(conf, f'bmc:{host}', 'url')}: [bmc:{owner}] has it too; "
+                    "give each host its own BMC, or its own system on a shared one"
+                )
+        owners[bmc.system_path] = host
+
+
 def create(conf: cfg.ConfigOpts, cloud: CloudDriver) -> PowerDriver:
     bmcs = {host: _read_bmc(conf, f"bmc:{host}") for host in named_sections(conf, "bmc")}
     if not bmcs:
         raise ConfigError("the redfish power driver needs a section [bmc:HOST] for each host")
-    # A section that was copied and not edited would shut down a host that is full of VMs.
-    owners: dict[tuple[str, str | None], str] = {}
-    for host, bmc in bmcs.items():
-        owner = owners.setdefault((bmc.address, bmc.system_path), host)
-        if owner != host:
-            raise ConfigError(f"{where(conf, f'bmc:{host}', 'url')}: [bmc:{owner}] has it too")
+    _refuse_twins(conf, bmcs)
     return RedfishPower(bmcs, conf.redfish.timeout_s)

@@ -193,10 +193,35 @@ def test_no_log_or_error_holds_the_password(make_power, make_conf, bmc, caplog):
         ("[bmc:a]\nurl = https://root:hunter2@bmc.example.org", r":2: .* must not hold an account"),
         ("[bmc:a]\nurl = https://bmc.example.org\nusername = root", "a username and a password"),
         ("[redfish]\nca_file = /absent\n[bmc:a]\nurl = https://a", r":2: \[redfish\] ca_file: "),
-        ("[bmc:a]\nurl = https://a\n[bmc:b]\nurl = https://A/", r":4: .*\[bmc:a\] has it too"),
     ],
 )
 def test_a_bad_section_is_refused_at_the_start(make_conf, text, message):
     with pytest.raises(ConfigError, match=message) as refusal:
         redfish.create(make_conf(text), cloud=None)
     assert "hunter2" not in str(refusal.value)
+
+
+SYSTEM = "/redfish/v1/Systems/1"
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("https://localhost", "https://LocalHost/"),
+        ("https://localhost", "https://localhost:443"),
+        ("https://localhost", "http://localhost"),
+        ("https://localhost", f"https://localhost{SYSTEM}"),
+        (f"https://localhost{SYSTEM}", "https://localhost/redfish/v1"),
+        (f"https://localhost{SYSTEM}", f"https://localhost:443{SYSTEM}/"),
+    ],
+)
+def test_one_system_for_two_hosts_is_refused_however_it_is_spelled(make_conf, first, second):
+    conf = make_conf(f"[bmc:a]\nurl = {first}\n[bmc:b]\nurl = {second}")
+    with pytest.raises(ConfigError, match=r":4: .*\[bmc:a\] has it too"):
+        redfish.create(conf, cloud=None)
+
+
+@pytest.mark.parametrize("second", [f"https://localhost{SYSTEM}0", "https://localhost:8443"])
+def test_hosts_may_share_an_address_if_their_systems_or_ports_differ(make_conf, second):
+    conf = make_conf(f"[bmc:a]\nurl = https://localhost{SYSTEM}\n[bmc:b]\nurl = {second}")
+    assert redfish.create(conf, cloud=None).manages("b")

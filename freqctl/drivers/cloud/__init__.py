@@ -89,7 +89,10 @@ class CloudDriver(Protocol):
 
 @runtime_checkable
 class QueuesRequests(Protocol):
-    """A cloud that lists new VMs without a host, and lets the controller place them."""
+    """A cloud that lists new VMs without a host, and lets the controller place them.
+
+    Only the fake cloud is one, and this is not part of the public interface.
+    """
 
     def waiting_vms(self) -> frozenset[str]:
         """Their ids. Cheap enough to be asked every second."""

@@ -43,6 +43,11 @@ def test_a_domain_that_is_tied_to_its_host_stays(rest):
     assert "of its host" in parse(xml(rest=rest)).why_not_movable()
 
 
+def test_a_domain_that_is_pinned_as_a_whole_stays():
+    pinned = xml().replace("<vcpu ", "<vcpu cpuset='2-5' ")
+    assert "pinned" in parse(pinned).why_not_movable()
+
+
 @pytest.mark.parametrize(
     ("attributes", "expected"),
     [

@@ -1,4 +1,6 @@
+import errno
 import os
+import re
 
 import pytest
 
@@ -92,6 +94,12 @@ def test_a_state_folder_that_cannot_be_written_stops_only_disabling(driver, tmp_
     assert listed_host(driver, "a").host.cores == 4
     assert "Cannot record the size of a" in caplog.text
     with pytest.raises(CloudError, match="see state_path"):
+        driver.disable_host("a")
+
+
+def test_a_full_disk_is_named_by_its_folder(driver, tmp_path, mocker):
+    mocker.patch("os.fsync", side_effect=OSError(errno.ENOSPC, "No space left on device"))
+    with pytest.raises(CloudError, match=re.escape(f"{tmp_path}: No space left")):
         driver.disable_host("a")
 
 

@@ -19,7 +19,7 @@ class Sighting:
 
 
 def _doubt(sighting: Sighting) -> int:
-    """Of a VM's sightings, the least doubtful tells where it is."""
+    """A rank. Of a VM's sightings, the least doubtful tells where it is."""
     domain = sighting.domain
     if not domain.is_active:
         return 5 if sighting.is_fresh else 6

@@ -90,7 +90,7 @@ def parse(xml: str, saved_wishes_xml: str | None = None) -> Domain:
         # Not currentMemory: a guest can take back what its balloon gave up.
         ram_gb=int(root.findtext("memory", "0")) / KIB_PER_GB,
         has_host_devices=_has(root, "devices/hostdev", "devices/interface[@type='hostdev']"),
-        is_pinned=_has(root, "cputune/vcpupin"),
+        is_pinned=_has(root, "cputune/vcpupin", "vcpu[@cpuset]"),
         wishes=metadata.read_wishes(wishes),
         note=None if note is None else metadata.read_note(note),
     )

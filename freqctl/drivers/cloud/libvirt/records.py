@@ -25,31 +25,23 @@ class _SavedSize(msgspec.Struct):
     ram_gb: Annotated[float, msgspec.Meta(ge=0)]
 
 
-@contextmanager
-def _as_cloud_error() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise CloudError(f"{error.filename}: {error.strerror}; see state_path") from error
-
-
 class Records:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def disabled_by(self, host: str) -> Literal["freqctl", "operator"] | None:
-        with _as_cloud_error():
+        with self._as_cloud_error():
             if (self._folder / f"{host}.maintenance").exists():
                 return "operator"
             return "freqctl" if (self._folder / f"{host}.disabled").exists() else None
 
     def disable(self, host: str) -> None:
         if self.disabled_by(host) is None:
-            with _as_cloud_error():
+            with self._as_cloud_error():
                 self._write(f"{host}.disabled", b"")
 
     def enable(self, host: str) -> None:
-        with _as_cloud_error():
+        with self._as_cloud_error():
             (self._folder / f"{host}.disabled").unlink(missing_ok=True)
 
     def size(self, host: str) -> Size | None:
@@ -69,6 +61,14 @@ class Records:
             self._write(f"{host}.json", msgspec.json.encode(_SavedSize(1, size.cores, size.ram_gb)))
         except OSError as error:  # a full disk is no reason to know nothing of the cloud
             LOG.warning("Cannot record the size of %s: %s", host, error)
+
+    @contextmanager
+    def _as_cloud_error(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:  # that of a failed write names no file
+            path = error.filename or self._folder
+            raise CloudError(f"{path}: {error.strerror}; see state_path") from error
 
     def _write(self, name: str, content: bytes) -> None:
         # Not sooner: root may check a config that another user is to run.

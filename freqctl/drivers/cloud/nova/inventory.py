@@ -45,7 +45,7 @@ class InventoryReader:
         groups = Groups(self.region.groups())
         supplies = self._read_supplies(nodes, servers.values())
         servers |= self._overlooked(servers, supplies.values())
-        self.region.services()
+        self.region.services()  # raises if a cell went down during the listings
 
         sites = self._sites({host: services[host] for host in nodes})
         destinations = Destinations(

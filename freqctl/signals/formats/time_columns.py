@@ -16,6 +16,7 @@ _BOOKKEEPING = {"updated", "created", "published", "modified", "issued", "fetche
 _ZONE_NAMES = {"tz", "timezone", "zeitzone", "utcoffset"}
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
 _TIME_OF_DAY = re.compile(rf"({_CLOCK})(?: ?[-–] ?{_CLOCK})?|(\d\d) ?[-–] ?\d\d")
+_WHOLE = re.compile(r"([0-9]+)(?:\.0)?")  # pandas writes 13.0 for 13
 _AFTER_DATE = re.compile(r"\d[T ,_]+\d{1,2}(?:[:.h]\d\d|$| ?[AaPp][Mm])")
 _MIDNIGHT = re.compile("[ T]24:00")
 _DAY_AND_SPAN = re.compile(r"(.+ (\d\d):(\d\d))[-–](\d\d):(\d\d)")
@@ -60,7 +61,7 @@ def _date_columns(names: Sequence[str], samples: Sequence[list[str]]) -> list[in
 
 
 def _is_time_of_day(name: str, sample: list[str]) -> bool:
-    counts_hours = _says(name, _HOUR_WORDS) and _mostly(str.isdigit, sample)
+    counts_hours = _says(name, _HOUR_WORDS) and _mostly(_WHOLE.fullmatch, sample)
     return counts_hours or _mostly(_TIME_OF_DAY.fullmatch, sample)
 
 
@@ -110,11 +111,11 @@ def _stamps_are_ends(table: Table, columns: TimeColumns) -> bool:
 def _clock_cells(table: Table, columns: TimeColumns, column: int) -> tuple[list[str], bool]:
     """Each row's time of day, and whether it still marks the end of its interval."""
     cells, are_ends = table.columns[column], _stamps_are_ends(table, columns)
-    if not all(re.fullmatch("[0-9]{1,2}", cell) for cell in cells):
+    hours = [int(m[1]) for cell in cells if (m := _WHOLE.fullmatch(cell)) and len(m[1]) <= 2]
+    if len(hours) < len(cells):
         matches = [_TIME_OF_DAY.fullmatch(cell) for cell in cells]
         clocks = [(m[1] or f"{m[2]}:00") if m else c for m, c in zip(matches, cells, strict=True)]
         return clocks, are_ends
-    hours = [int(cell) for cell in cells]
     told = are_ends or table.hints.stamps or _says(table.names[column], _START_WORDS)
     if not told and 0 not in hours:
         remedy = table.hints.remedy("stamps", "end or start", "head it 'hour ending' if so")

@@ -161,6 +161,7 @@ def test_a_value_in_the_skipped_hour_shows_a_wrong_zone():
         ("Hours", ["00 - 01", "01 - 02"]),
         ("Hour", ["0", "1"]),
         ("Hour Ending", ["1", "2"]),
+        ("Hour Ending", ["1.0", "2.0"]),
         ("Hour Ending", ["01:00", "02:00"]),
         ("Von;Bis", ["00:00;01:00", "01:00;02:00"]),
     ],

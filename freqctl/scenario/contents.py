@@ -1,5 +1,6 @@
 """A scenario in memory."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -46,3 +47,13 @@ class Scenario:
     @cached_property
     def end(self) -> datetime:
         return max(lifetime.end for lifetime in self.lifetimes)
+
+    @property
+    def size(self) -> str:
+        """In words: `24 hosts at 1 site and 59 VMs`."""
+        hosts, sites = _counted(self.hosts, "host"), _counted(self.sites, "site")
+        return f"{hosts} at {sites} and {_counted(self.lifetimes, 'VM')}"
+
+
+def _counted(things: Sized, noun: str) -> str:
+    return f"1 {noun}" if len(things) == 1 else f"{len(things):,} {noun}s"

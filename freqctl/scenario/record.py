@@ -51,6 +51,11 @@ def from_record(
     for site in sites:
         known = past.get(site.name, SitePast())
         known = replace(known, prices=_from_the_feed(site, now.time).updated(known.prices))
+        if not known.prices and not site.price_per_kwh:
+            raise InputError(
+                f"no price is known for the site {site.name}, which would pass for free; "
+                f"`freqctl site show {site.name}` tells what is wrong with its feed"
+            )
         if missing_h := _missing_hours(known.prices, start, end):
             remarks.append(f"At {site.name}, {missing_h:g} h have the nearest known price.")
         inputs.append(_inputs(site, known, start, end, all(has_carbon)))
@@ -74,6 +79,7 @@ def _hosts(hosts: Iterable[Host], homes: set[str | None]) -> tuple[Host, ...]:
             host,
             state=HostState.ON if host.in_service or host.name in homes else host.state,
             stale=False,
+            own_cores=round(host.own_cores, 3),
         )
         for host in hosts
         if _has_a_size(host)

@@ -28,4 +28,6 @@ def text(conf: cfg.ConfigOpts, limits: Limits | None) -> str:
 
 
 def _spelled(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)

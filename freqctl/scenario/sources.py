@@ -1,5 +1,6 @@
 """The prices and weather of a new scenario: the user's files, and generated ones for the rest."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -21,9 +22,9 @@ _START = datetime(2026, 6, 1, tzinfo=UTC)
 # Six invented sites, spread round the globe as the paper's are, with their offsets from UTC.
 _SITES = {"west-1": -5, "west-2": -6, "central-1": 0, "central-2": 1, "east-1": 8, "east-2": 8}
 _PLURALS = {
-    Quantity.PRICE: "Prices",
-    Quantity.TEMPERATURE: "Temperatures",
-    Quantity.CARBON: "Carbon intensities",
+    Quantity.PRICE: "prices",
+    Quantity.TEMPERATURE: "temperatures",
+    Quantity.CARBON: "carbon intensities",
 }
 
 
@@ -94,11 +95,12 @@ class Sources:
         )
 
     def describe(self) -> str:
+        by_origin = defaultdict(list)
+        for quantity in self._quantities():
+            file = self.files.get(quantity)
+            by_origin[f"from {file.path.name}" if file else "generated"].append(_PLURALS[quantity])
         return " ".join(
-            f"{_PLURALS[quantity]} are from {self.files[quantity].path.name}."
-            if quantity in self.files
-            else f"{_PLURALS[quantity]} are generated."
-            for quantity in self._quantities()
+            f"{_in_words(nouns).capitalize()} are {origin}." for origin, nouns in by_origin.items()
         )
 
     def _quantities(self) -> list[Quantity]:
@@ -120,3 +122,8 @@ class Sources:
                 f"{iso(series.start)} until {iso(series.end)}. Change --start or --hours"
             )
         return series.between(start - HISTORY, end)
+
+
+def _in_words(nouns: Sequence[str]) -> str:
+    *others, last = nouns
+    return f"{', '.join(others)} and {last}" if others else last

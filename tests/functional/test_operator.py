@@ -131,6 +131,16 @@ def test_each_kind_of_failure_has_its_exit_code(freqctl, command, token, code, w
     assert words in freqctl(command, token, code)
 
 
+def test_an_export_simulates_with_the_command_that_it_suggests(freqctl, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed = freqctl("scenario export --out ours", READER)
+    assert "Exported from a simulated cloud" in printed
+    freqctl(printed.partition("Next: freqctl ")[2])
+    recorded = json.loads((tmp_path / "results/summary.json").read_text())["recorded"]
+    assert recorded["it_kwh"] > 0
+    assert recorded["unserved_vm_hours"] == recorded["migrations"] == 0
+
+
 def test_a_client_that_connects_and_says_nothing_holds_up_nobody(controller, freqctl):
     with socket.create_connection(("127.0.0.1", urlsplit(controller[0]).port)) as silent:
         freqctl("status")

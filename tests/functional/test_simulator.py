@@ -9,6 +9,7 @@ import termios
 import pytest
 
 from freqctl.cmd.cli import main
+from freqctl.simulator.comparison import change
 from tests.support import SHARED, needs_shared, script
 from tests.unit.scenario.folders import HOSTS, VMS, series, vm_table, write_folder
 from tests.unit.simulator.audit import audit, rows
@@ -210,7 +211,13 @@ def test_evaluate_runs_every_experiment_alike_on_one_core_and_on_two(freqctl, sm
     levels = [found["price_level"][f"× {n}"]["bcf"]["energy_cost"] for n in (1, 4)]
     assert levels[1] == pytest.approx(4 * levels[0])
     assert found["migration_limits"]["20/h within sites"]["leastcost"]["cross_site_migrations"] == 0
-    assert (tmp_path / "one/report.html").read_text(encoding="utf-8").count("<svg") == 20
+    report = (tmp_path / "one/report.html").read_text(encoding="utf-8")
+    assert report.count("<svg") == 20
+    fixed, variable = (each["bcffs"]["energy_cost"] for each in found["fixed_prices"].values())
+    assert f"change the energy cost of bcffs by {change(variable, fixed)}," in report
+    unlimited = found["migration_limits"]["no limit"]
+    lead = change(unlimited["leastcost"]["net_cost"], unlimited["bcffs"]["net_cost"])
+    assert f"<td>{lead}</td>" in report.partition("leastcost against bcffs")[2]
 
 
 def test_evaluate_takes_a_scenario_or_a_recipe_but_not_both(freqctl, small, tmp_path):

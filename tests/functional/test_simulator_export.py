@@ -37,9 +37,9 @@ def test_it_carries_the_fleet_the_vms_history_and_the_options(make_rig, tmp_path
     rig.run(120)
     rig.world.delete_vm("leaves")
     rig.world.add_vm(vm("comes", "a"))
-    rig.run(780)
+    rig.run(660)
     rig.signals.changes["east"] = {"price_per_kwh": -0.02}
-    rig.run(420)
+    rig.run(480)
 
     scenario, options = export(rig, tmp_path / "export")
     a = scenario.hosts[0]
@@ -52,7 +52,7 @@ def test_it_carries_the_fleet_the_vms_history_and_the_options(make_rig, tmp_path
     assert (lives["leaves"].vm.beta, lives["stopped"].vm.running) == (0.5, False)
     assert stays.start < lives["leaves"].end <= lives["comes"].start < stays.end
     east = scenario.sites[0]
-    assert east.prices.at(START + timedelta(minutes=5)) == 0.1
+    assert -0.02 < east.prices.at(START + timedelta(minutes=5)) < 0.1  # that quarter's mean
     assert east.prices.at(START + timedelta(minutes=16)) == -0.02
     assert (options.model.cpu_price_per_h, options.limits.migrations_per_hour) == (0.004, 3)
 
@@ -72,12 +72,19 @@ def test_a_controller_without_history_exports_the_present(make_rig, tmp_path):
 
 def test_time_without_prices_is_filled_in_and_told_of(make_rig, tmp_path):
     rig = make_rig([host("a")], [vm("only", "a")])
-    rig.run(120)
-    rig.signals.changes["east"] = {"stale": True, "price_per_kwh": 0.0}
     rig.run(900)
+    rig.signals.changes["east"] = {"stale": True, "price_per_kwh": 0.0}
+    rig.run(480)
     scenario, _ = export(rig, tmp_path / "export")
     assert set(scenario.sites[0].prices.values) == {0.1}
     assert "h have the nearest known price" in scenario.description
+
+
+def test_a_site_that_never_had_a_price_does_not_pass_for_a_free_one(make_rig):
+    rig = make_rig([host("a")], [vm("only", "a")])
+    rig.signals.changes["east"] = {"stale": True, "price_per_kwh": 0.0}
+    rig.tick()
+    assert "no price is known for the site east" in Api(rig).get("/v1/scenario").json["detail"]
 
 
 def test_an_empty_cloud_or_span_and_too_long_a_span_are_refused(make_rig):

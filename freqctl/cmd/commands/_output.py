@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -41,12 +42,16 @@ def print_table(rows: Iterable[Row], columns: Columns) -> None:
     if not values:
         print("(none)")
         return
-    align = [
-        "right" if any(type(value) in (int, float, Decimal) for value in column) else "left"
-        for column in zip(*values, strict=True)
-    ]
+    align = ["right" if _holds_numbers(column) else "left" for column in zip(*values, strict=True)]
     cells = [[cell(value) for value in row] for row in values]
     print(tabulate(cells, list(columns), disable_numparse=True, colalign=align))
+
+
+def _holds_numbers(column: Sequence[object]) -> bool:
+    """Also ones that a command has formatted, such as `+0.25` and `3.6%`."""
+    if any(type(value) in (int, float, Decimal) for value in column):
+        return True
+    return all(re.fullmatch(r"[+-]?\d+\.\d+%?", str(value)) for value in column)
 
 
 def print_fields(row: Row, leave_out: Sequence[str] = ()) -> None:

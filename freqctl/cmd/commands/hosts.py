@@ -78,10 +78,10 @@ def _explain(client: Client, args: Namespace) -> None:
         _output.print_json(reply)
         return
     host, currency = reply["host"], reply["currency"]
+    beta = "" if host["mean_beta"] is None else f"mean β {host['mean_beta']:.2f}, "
     print(
-        f"{cell(host['name'])} at {cell(host['site'])}: {host['vm_count']} VMs, mean β "
-        f"{cell(host['mean_beta'])}, {cell(reply['price_per_kwh'])} {currency}/kWh, "
-        f"PUE {reply['pue']:.2f}\n"
+        f"{cell(host['name'])} at {cell(host['site'])}: {host['vm_count']} VMs, {beta}"
+        f"{cell(reply['price_per_kwh'])} {currency}/kWh, PUE {reply['pue']:.2f}\n"
     )
     if reply["tradeoffs"]:
         _print_tradeoffs(reply["tradeoffs"], host["wanted_mhz"], currency)

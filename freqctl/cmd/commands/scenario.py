@@ -85,9 +85,6 @@ def _export(client: "Client", args: argparse.Namespace) -> None:
 
 
 def _print_written(scenario: "Scenario", folder: Path, planners: str) -> None:
-    print(
-        f"Wrote {len(scenario.hosts):,} hosts at {len(scenario.sites):,} sites and "
-        f"{len(scenario.lifetimes):,} VMs, from {iso(scenario.start)} until {iso(scenario.end)}."
-    )
+    print(f"Wrote {scenario.size}, from {iso(scenario.start)} until {iso(scenario.end)}.")
     print(scenario.description)
     print(f"Next: freqctl simulate {shlex.quote(str(folder))} {planners} --out results")

@@ -16,12 +16,17 @@ from freqctl.scenario import Scenario
 from freqctl.simulator import options, replay
 from freqctl.simulator.evaluation.experiments import Setting
 from freqctl.simulator.run import Run
+from freqctl.simulator.totals import Totals
 
 
 @dataclass(frozen=True)
 class Result:
     setting: Setting
     runs: Mapping[str, Run]  # by planner, without their schedules
+
+    @property
+    def totals(self) -> dict[str, Totals]:
+        return {planner: run.totals for planner, run in self.runs.items()}
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def run_all(
 def as_json(results: Sequence[Result]) -> dict[str, Any]:
     experiments: dict[str, list[dict[str, Any]]] = {}
     for result in results:
-        totals = {planner: run.totals.named() for planner, run in result.runs.items()}
+        totals = {planner: each.named() for planner, each in result.totals.items()}
         point = {"label": result.setting.label, "value": result.setting.value, "totals": totals}
         experiments.setdefault(result.setting.experiment, []).append(point)
     return {"version": 1, "experiments": experiments}

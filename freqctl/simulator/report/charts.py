@@ -9,7 +9,7 @@ from markupsafe import Markup
 from freqctl.simulator.report import svg
 from freqctl.simulator.report.svg import BOTTOM, LEFT, RIGHT, TOP, Scale, element, short
 
-Series = Mapping[str, Sequence[float]]
+Data = Mapping[str, Sequence[float]]  # each series by its name
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then some of Tol's.
 _PALETTE = (
@@ -21,7 +21,7 @@ _FIXED_COLOURS = {
     "bcf": "#e69f00",
     "bcffs": "#0072b2",
     "leastcost": "#009e73",
-    "recorded": "#a6761d",
+    "recorded": "#cc79a7",
     "IT energy": "#5b6bb5",
     "cooling": "#88ccee",
     "migrations": "#ddcc77",
@@ -33,7 +33,7 @@ _FIXED_COLOURS = {
 _RAMP = ((239, 246, 252), (158, 202, 225), (49, 130, 189), (8, 48, 107))
 _EMPTY_CELL = "#f8f9fa"  # on a dark page too, so that darker always means more
 _MOST_POINTS = 400
-_MOST_LABELLED_BARS = 20
+_DIGIT_WIDTH = 6.2  # in a bar's label
 _MOST_LABELLED_COLUMNS = 12
 _NAME_LETTERS = 14
 
@@ -57,7 +57,7 @@ def colours(names: Iterable[str]) -> dict[str, str]:
 
 
 def bars(
-    title: str, groups: Sequence[str], series: Series, unit: str, x_label: str = "", note: str = ""
+    title: str, groups: Sequence[str], series: Data, unit: str, x_label: str = "", note: str = ""
 ) -> Figure:
     """One bar for each series, in each group."""
     y, ticks = svg.rounded_scale((v for values in series.values() for v in values), BOTTOM, TOP)
@@ -67,19 +67,26 @@ def bars(
     labels = list(zip(centres, groups, strict=True))[:: math.ceil(36 / band)]
     marks = svg.y_axis(ticks, unit) + svg.x_axis(labels, x_label)
     legend = colours(series)
+    longest = max(len(_bar_label(value)) for values in series.values() for value in values)
+    labels_fit = longest * _DIGIT_WIDTH <= (width if len(series) > 1 else band)
     for n, (name, values) in enumerate(series.items()):
         for centre, group, value in zip(centres, groups, values, strict=True):
             x = centre + width * (n - len(series) / 2)
             top, height = min(y(value), y(0)), abs(y(value) - y(0))
             hint = f"{name}, {group}: {value:,.2f} {unit}"
             marks.append(svg.box(x + 1, top, max(1, width - 2), height, legend[name], hint))
-            if len(groups) * len(series) <= _MOST_LABELLED_BARS:
-                label = short(round(value) if abs(value) >= 10 else round(value, 1))
-                marks.append(svg.text(x + width / 2, top - 4, label, style="value"))
+            if labels_fit:
+                marks.append(svg.text(x + width / 2, top - 4, _bar_label(value), style="value"))
     return Figure(title, svg.canvas(title, marks), legend, note)
 
 
-def stacks(title: str, rows: Sequence[str], parts: Series, unit: str, note: str = "") -> Figure:
+def _bar_label(value: float) -> str:
+    """Short enough for a narrow bar, without making 0 of a few cents."""
+    places = 0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2
+    return short(round(value, places))
+
+
+def stacks(title: str, rows: Sequence[str], parts: Data, unit: str, note: str = "") -> Figure:
     """One horizontal bar for each row, made of `parts`. Negative parts go to the left."""
     columns = list(zip(*parts.values(), strict=True))
     reach = [sum(pick(0.0, v) for v in column) for column in columns for pick in (min, max)]
@@ -90,22 +97,22 @@ def stacks(title: str, rows: Sequence[str], parts: Series, unit: str, note: str 
     marks += svg.x_axis(ticks, unit, bottom)
     legend = colours(parts)
     for n, (row, column) in enumerate(zip(rows, columns, strict=True)):
-        middle, ends = 8 + pitch * (n + 0.5), {True: 0.0, False: 0.0}
+        middle, low, high = 8 + pitch * (n + 0.5), 0.0, 0.0
         for name, value in zip(parts, column, strict=True):
-            start = ends[value >= 0]
-            ends[value >= 0] += value
+            start = high if value >= 0 else low
+            low, high = min(low, start + value), max(high, start + value)
             left, right = sorted((x(start), x(start + value)))
             hint = f"{row}, {name}: {value:,.2f} {unit}"
             top = middle - pitch * 0.3
             marks.append(svg.box(left, top, right - left, pitch * 0.6, legend[name], hint))
         label = row if len(row) <= _NAME_LETTERS else f"{row[: _NAME_LETTERS - 1]}…"
         marks.append(svg.text(x.start - 8, middle + 4, label, "end"))
-        marks.append(svg.text(x(ends[True]) + 5, middle + 4, short(sum(column)), "start", "value"))
+        marks.append(svg.text(x(high) + 5, middle + 4, short(sum(column)), "start", "value"))
     return Figure(title, svg.canvas(title, marks, bottom + 44), legend, note)
 
 
 def lines(
-    title: str, xs: Sequence[float], series: Series, unit: str, x_label: str, note: str = ""
+    title: str, xs: Sequence[float], series: Data, unit: str, x_label: str, note: str = ""
 ) -> Figure:
     """For a handful of points, each of which is marked."""
     x, x_ticks = svg.rounded_scale(xs, LEFT, RIGHT)
@@ -113,7 +120,7 @@ def lines(
 
 
 def timeline(
-    title: str, times_s: Sequence[float], series: Series, unit: str, note: str = ""
+    title: str, times_s: Sequence[float], series: Data, unit: str, note: str = ""
 ) -> Figure:
     """A long run is drawn as the means of equal stretches."""
     stride = math.ceil(len(times_s) / _MOST_POINTS)
@@ -133,7 +140,7 @@ def timeline(
 def _lines(
     title: str,
     xs: Sequence[float],
-    series: Series,
+    series: Data,
     unit: str,
     x: Scale,
     x_axis: list[Markup],

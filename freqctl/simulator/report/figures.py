@@ -21,23 +21,18 @@ _BETA_LABEL = f"β, in bins of {1 / BETA_BINS:g} from the value shown"
 
 def introduce(scenario: Scenario) -> str:
     start, end = (f"{t.day} {t:%B %Y, %H:%M}" for t in (scenario.start, scenario.end))
-    return (
-        f"The scenario has {len(scenario.hosts):,} hosts and {len(scenario.lifetimes):,} VMs, "
-        f"from {start} until {end} UTC. {scenario.description}"
-    )
+    return f"The scenario has {scenario.size}, from {start} until {end} UTC. {scenario.description}"
 
 
 def settings(terms: Terms, currency: str) -> dict[str, str]:
-    costs, tariff = terms.costs, terms.costs.tariff
+    costs, tariff, limit = terms.costs, terms.costs.tariff, terms.limits.max_slowdown
     return {
         "Pricing": f"{tariff.pricing}: {tariff.base_per_h:g} {currency} an hour for a VM, "
         f"{tariff.cpu_per_h:g} for a core and {tariff.ram_gb_per_h:g} for a GB",
         "Migrations": _migrations(terms.limits),
         "Traffic between sites": f"{costs.transfer_per_gb:g} {currency} a GB",
         "Carbon price": f"{costs.carbon_per_tonne:g} {currency} a tonne",
-        "Slowdown limit": "none but a VM's own"
-        if terms.limits.max_slowdown is None
-        else f"{terms.limits.max_slowdown:.1%}",
+        "Slowdown limit": "none but a VM’s own" if limit is None else f"{limit:.1%}",
     }
 
 
@@ -48,14 +43,17 @@ def _migrations(limits: Limits) -> str:
 
 def headlines(totals: Mapping[str, Totals], currency: str) -> list[Headline]:
     first, baseline = next(iter(totals.items()))
+    details = {
+        name: f"{change(each.net_cost, baseline.net_cost)} against {first}"
+        for name, each in totals.items()
+    }
+    details[first] = "the baseline" if len(totals) > 1 else ""
     colours = charts.colours(totals)
     return [
         Headline(
             label=f"Net cost with {name}",
             value=f"{each.net_cost:,.2f} {currency}",
-            detail=f"{change(each.net_cost, baseline.net_cost)} against {first}"
-            if name != first
-            else "the baseline" * (len(totals) > 1),
+            detail=details[name],
             colour=colours[name],
         )
         for name, each in totals.items()
@@ -102,12 +100,14 @@ def beta_against_frequency(name: str, run: Run, scenario: Scenario) -> Figure:
         rows=[f"{band * band_mhz / 1000}" for band in bands],
         values=[[counts.get((n, band)) for n in range(BETA_BINS)] for band in bands],
         x_label=_BETA_LABEL,
-        y_label="GHz",
+        y_label="GHz"
+        if band_mhz == 1
+        else f"GHz, in bands of {band_mhz / 1000} from the value shown",
     )
     return charts.heatmap(
         f"The frequency that VMs of each β got from {name}",
         grid,
         "VM-hours",
         logarithmic=True,
-        note="Each VM is counted at each hourly round. The shades are logarithmic.",
+        note="Each VM at each hourly round, with the β that was known then. Logarithmic shades.",
     )

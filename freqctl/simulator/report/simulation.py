@@ -21,16 +21,14 @@ def simulation_report(
     # The sites that used the most energy, where a chart cannot show all.
     used = {s.name: sum(r.site_kwh.get(s.name, 0) for r in runs.values()) for s in scenario.sites}
     shown = sorted(sorted(used, key=used.__getitem__, reverse=True)[:_MOST_SITES])
+    meaning = (
+        "Net cost is energy, migrations and lost revenue, and carbon if it has a price. "
+        f"Money is in {currency}."
+    )
     sections = [
         Section(
             "Totals",
-            " ".join(
-                [
-                    "Net cost is energy, migrations and lost revenue, and carbon if it has a "
-                    f"price. Money is in {currency}.",
-                    *comparison.warnings(totals),
-                ]
-            ),
+            " ".join([meaning, *comparison.warnings(totals)]),
             figures=[figures.net_cost(totals, currency), _energy_by_site(runs, shown)],
             tables=[comparison.compare(totals)],
         ),
@@ -71,9 +69,15 @@ def _over_time(runs: Mapping[str, Run], currency: str) -> list[Figure]:
 def _frequencies(scenario: Scenario, runs: Mapping[str, Run]) -> Section:
     scaled = [name for name, run in runs.items() if any(s.capped_hosts for s in run.samples)]
     others = [name for name in runs if name not in scaled]
+    remarks = [f"No host was slowed by {' or '.join(others)}."] if others else []
+    if traced := sum(bool(lifetime.usage) for lifetime in scenario.lifetimes):
+        remarks.append(
+            f"Of the VMs, {traced:,} have usage traces. Planners knew only the agent’s estimate "
+            "of their β, and the slowdown in the totals is what the traces really suffered."
+        )
     return Section(
         "Frequencies",
-        f"No host was slowed by {' or '.join(others)}." if others else "",
+        " ".join(remarks),
         figures=[
             figures.beta_distribution(scenario),
             *(figures.beta_against_frequency(name, runs[name], scenario) for name in scaled),

@@ -74,6 +74,8 @@ def rounded_scale(values: Iterable[float], start: float, end: float) -> tuple[Sc
         high = 1.0
     magnitude = 10 ** math.floor(math.log10((high - low) / 6))
     step = next(m * magnitude for m in (1, 2, 5, 10, 20) if (high - low) / (m * magnitude) < 6)
+    if all(value == round(value) for value in held):  # there is no half a host
+        step = max(1, step)
     first, last = math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9)
     scale = Scale(first * step, last * step, start, end)
     places = max(0, -math.floor(math.log10(step) + 1e-9))

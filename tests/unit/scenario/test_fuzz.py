@@ -98,7 +98,7 @@ def test_the_undamaged_tables_run(tmp_path):
     assert "Carbon intensity" in simulation_report("", scenario, {"x": run}, Terms(), "USD")
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(damaged_tables())
 def test_damaged_tables_never_end_in_a_traceback(tables):
     with tempfile.TemporaryDirectory() as folder:

@@ -62,6 +62,14 @@ def test_bars_start_at_zero_and_are_as_long_as_their_values():
     assert float(up["y"]) + float(up["height"]) == pytest.approx(float(down["y"]), abs=0.05)
 
 
+def test_bars_are_labelled_to_the_cent_where_the_labels_do_not_run_together():
+    def labels(groups):
+        figure = charts.bars("", ["a"] * groups, {"x": [0.03] * groups, "y": [12.3] * groups}, "")
+        return re.findall('class="value">(.*?)<', figure.svg)
+
+    assert (labels(1), labels(10)) == (["0.03", "12"], [])
+
+
 def test_negative_parts_of_a_stack_go_to_the_left():
     a, b, c = marks(charts.stacks("", ["row"], {"a": [2], "b": [-1], "c": [1]}, ""), "rect")
     assert float(b["x"]) + float(b["width"]) == pytest.approx(float(a["x"]), abs=0.05)
@@ -79,7 +87,9 @@ def test_a_year_is_drawn_with_a_bounded_number_of_points():
         ([25043], ["0", "5,000", "10,000", "15,000", "20,000", "25,000", "30,000"]),
         ([-0.34, 0.33], ["-0.4", "-0.2", "0", "0.2", "0.4"]),
         ([3], ["0", "1", "2", "3"]),
-        ([1e-15], ["0", "0.2", "0.4", "0.6", "0.8", "1.0"]),
+        ([2], ["0", "1", "2"]),
+        ([1.9], ["0", "0.5", "1.0", "1.5", "2.0"]),
+        ([1e-15], ["0", "1"]),
     ],
 )
 def test_axes_end_on_round_numbers(values, labels):

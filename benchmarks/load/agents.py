@@ -3,6 +3,7 @@
 import asyncio
 import random
 import re
+import ssl
 import time
 from collections import Counter
 from dataclasses import dataclass, field
@@ -25,8 +26,8 @@ class Tally:
 
 
 class Agent:
-    def __init__(self, host: str, port: int, secret: str) -> None:
-        self._host, self._port = host, port
+    def __init__(self, host: str, port: int, tls: ssl.SSLContext | None, secret: str) -> None:
+        self._host, self._port, self._tls = host, port, tls
         self._head = (
             f"POST {protocol.REPORT_PATH.format(host=host)} HTTP/1.1\r\nHost: localhost\r\n"
             f"Authorization: Bearer {agent_token(secret, host)}\r\nConnection: close\r\n"
@@ -100,7 +101,7 @@ class Agent:
             self._not_before = time.monotonic() + int(wait[1])
 
     async def _post(self, body: bytes) -> bytes:
-        reader, writer = await asyncio.open_connection("127.0.0.1", self._port)
+        reader, writer = await asyncio.open_connection("127.0.0.1", self._port, ssl=self._tls)
         try:
             writer.write(f"{self._head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
             return await reader.read()

@@ -16,7 +16,7 @@ from freqctl.model import VM
 from freqctl.protocol import Beta, Interval, Reply, Report
 
 _NO_LIMIT = 1e6
-_GATHER_S = 0.03  # most of the cost is for each transaction, not for each report
+_GATHER_S = 0.02  # most of the cost is for each transaction, not for each report
 
 
 class Intake:

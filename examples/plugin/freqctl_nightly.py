@@ -1,4 +1,4 @@
-"""A planner from outside the tree: BCFFS that migrates only at night."""
+"""A planner from outside the tree: BCFFS that migrates only at night, by UTC."""
 
 from dataclasses import replace
 

@@ -109,5 +109,5 @@ def beta_against_frequency(name: str, run: Run, scenario: Scenario) -> Figure:
         grid,
         "VM-hours",
         logarithmic=True,
-        note="Each VM at each hourly round, with the β that was known then. Logarithmic shades.",
+        note="Counted at each round, by the β known then. The shades are logarithmic.",
     )

@@ -37,10 +37,11 @@ OPTS = [
     ),
     cfg.FloatOpt(
         "min_stay_h",
-        default=2.0,
+        default=1.0,
         min=0,
         max=168,
-        help="leastcost leaves a VM in place for this many hours after a migration.",
+        help="leastcost leaves a VM in place for this many hours after a migration. For twice as "
+        "long, it does not send the VM back to the host or the site that it left.",
     ),
     cfg.FloatOpt(
         "lifetime_h",

@@ -97,6 +97,7 @@ class VM:
     group: Group | None = None
     started: datetime | None = None
     moved: datetime | None = None  # when it last migrated
+    moved_from: str | None = None  # the host that it left then, where that is known
     name: str = ""
     project: str = ""
 

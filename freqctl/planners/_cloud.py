@@ -2,14 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from freqctl.model import VM, Plan, Snapshot, power
 from freqctl.model.numbers import Floats
 from freqctl.planners._hosts import HostTable, Ints, Mask, floats, ints, mask
+from freqctl.planners._loads import Loads, sum_by_host
+from freqctl.planners._vms import NOWHERE, VMTable
 
-NOWHERE = -1
 NO_ZONE = -1
 
 
@@ -25,19 +28,32 @@ class Cloud:
         self.zone_of_site = self._zones_of_sites()
         self.zone = np.where(self.trusted, self.zone_of_site[hosts.site], NO_ZONE)
 
-        self.waiting = [vm for vm in snapshot.vms if vm.host is None]
-        self.placed = [vm for vm in snapshot.vms if vm.host is not None]
-        self.homes = ints([hosts.row[vm.host or ""] for vm in self.placed])
+        # The placed VMs are numbered from 0, and the waiting ones after them.
+        vms = VMTable.of(snapshot.vms, hosts.row)
+        waits = vms.home == NOWHERE
+        self.placed = list(compress(snapshot.vms, (~waits).tolist()))
+        self.waiting = list(compress(snapshot.vms, waits.tolist()))
+        self.vms = vms = vms.take(np.argsort(waits, kind="stable"))
+        self.homes = vms.home[: len(self.placed)].astype(np.intp)
         self.count = np.bincount(self.homes, minlength=len(hosts))
-        self.used_cores = self.by_home(floats([vm.cores for vm in self.placed]))
-        self.used_ram_gb = self.by_home(floats([vm.ram_gb for vm in self.placed]))
+        self.used_cores = self.by_home(vms.cores)
+        self.used_ram_gb = self.by_home(vms.ram_gb)
 
         self._changes: dict[str, tuple[VM, int]] = {}
         self._open_to: dict[Hashable, Mask] = {}
         self._members: dict[str, list[int]] = defaultdict(list)  # group -> a host for each VM
-        for vm in self.placed:
-            if vm.group:
-                self._members[vm.group.name].append(self.home_of(vm))
+        self._may_move = (vms.movable * vms.running)[: len(self.placed)] > 0
+        for number in np.flatnonzero(vms.in_group[: len(self.placed)]).tolist():
+            group = self.placed[number].group
+            assert group
+            self._members[group.name].append(self.homes.item(number))
+            if group.together:  # moving its VMs one at a time would part them
+                self._may_move[number] = False
+
+    @cached_property
+    def loads(self) -> Loads:
+        """Of each VM."""
+        return Loads.of(self.vms, self.snapshot)
 
     def _zones_of_sites(self) -> Ints:
         """VMs migrate only within a zone: a region, or one site if moves between sites are off."""
@@ -47,8 +63,8 @@ class Cloud:
         return ints(zones.setdefault(name, len(zones)) for name in names)
 
     def by_home(self, values: Floats) -> Floats:
-        """Sum a value of each of the `placed` VMs over the hosts that the snapshot gives them."""
-        return np.bincount(self.homes, values, len(self.hosts)).astype(np.float64)
+        """Sum a value of each VM over the hosts that the snapshot gives them."""
+        return sum_by_host(values[: len(self.homes)], self.homes, len(self.hosts))
 
     def home_of(self, vm: VM) -> int:
         """Its host in the snapshot."""
@@ -75,19 +91,13 @@ class Cloud:
         return self.hosts.usable_ram_gb - self.used_ram_gb
 
     def may_leave(self) -> Mask:
-        """Which of the `placed` VMs may migrate.
-
-        Those that must share a host may not: moving them one at a time would part them.
-        """
-        free = [
-            vm.movable and vm.running and not (vm.group and vm.group.together) for vm in self.placed
-        ]
-        return mask(free) & (self.trusted & self.hosts.on)[self.homes]
+        """Which of the `placed` VMs may migrate."""
+        return self._may_move & (self.trusted & self.hosts.on)[self.homes]
 
     def open_to(self, vm: VM) -> Mask:
         """The hosts where `vm` may be, room aside. It is waiting, or `may_leave`. Read only."""
         home = self.home_of(vm)
-        zone = None if home == NOWHERE else int(self.zone[home])
+        zone = None if home == NOWHERE else self.zone.item(home)
         key = (zone, vm.sites, vm.cores, vm.ram_gb)
         allowed = self._open_to.get(key)
         if allowed is None:
@@ -131,9 +141,9 @@ class Cloud:
             self._changes[vm.id] = vm, host
 
     def _count(self, vm: VM, host: int, sign: int) -> None:
-        self.count[host] += sign
-        self.used_cores[host] += sign * vm.cores
-        self.used_ram_gb[host] += sign * vm.ram_gb
+        self.count[host] = self.count.item(host) + sign  # twice as fast as +=
+        self.used_cores[host] = self.used_cores.item(host) + sign * vm.cores
+        self.used_ram_gb[host] = self.used_ram_gb.item(host) + sign * vm.ram_gb
         if vm.group and sign > 0:
             self._members[vm.group.name].append(host)
         elif vm.group:
@@ -143,17 +153,13 @@ class Cloud:
         for vm, _ in list(self._changes.values()):
             self.put(vm, self.home_of(vm))
 
-    def at_home(self) -> Mask:
-        """Which of the `placed` VMs are where the snapshot has them."""
-        return mask([vm.id not in self._changes for vm in self.placed])
-
-    def residents(self) -> tuple[list[VM], Ints]:
-        """Every VM that has a host after the changes so far, and those hosts."""
-        stayed = self.at_home()
-        changed = [(vm, host) for vm, host in self._changes.values() if host != NOWHERE]
-        vms = [vm for vm, stays in zip(self.placed, stayed.tolist(), strict=True) if stays]
-        vms += [vm for vm, _ in changed]
-        return vms, np.concatenate([self.homes[stayed], ints(host for _, host in changed)])
+    def where(self) -> Ints:
+        """The host of each VM after the changes so far, or NOWHERE."""
+        where = np.concatenate([self.homes, ints(map(self.host_of, self.waiting))])
+        has_lost_a_vm = self.hosts.named({vm.host for vm, _ in self._changes.values() if vm.host})
+        numbers = np.flatnonzero(has_lost_a_vm[self.homes])
+        where[numbers] = [self.host_of(self.placed[number]) for number in numbers.tolist()]
+        return where
 
     def plan(self, caps_mhz: Mapping[str, int] | None = None) -> Plan:
         """The changes so far, in the order in which they were made."""

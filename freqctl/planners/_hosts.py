@@ -1,8 +1,10 @@
 """What does not change about the hosts during a round, as arrays. A host is its row number."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import fields
 from functools import cached_property
+from itertools import repeat
 from operator import attrgetter
 
 import numpy as np
@@ -71,9 +73,9 @@ class HostTable:
 
     def named(self, names: Iterable[str]) -> Mask:
         """The hosts among `names`; unknown names are ignored."""
-        found = np.zeros(len(self), np.bool_)
-        found[ints(self.row[name] for name in names if name in self.row)] = True
-        return found
+        found = np.zeros(len(self) + 1, np.bool_)
+        found[ints(map(self.row.get, names, repeat(len(self))))] = True
+        return found[:-1]
 
 
 class HostTables:
@@ -92,16 +94,26 @@ class HostTables:
 def _power_tables(hosts: Sequence[Host]) -> Floats:
     """Frequency, idle power and peak power, each by host and step."""
     width = max((len(host.steps_mhz) for host in hosts), default=1)
-    kinds: dict[tuple[tuple[int, ...], PowerCurve], int] = {}
-    kind = ints(kinds.setdefault((host.steps_mhz, host.curve), len(kinds)) for host in hosts)
-    tables = np.empty((3, len(kinds), width))
-    for number, (steps_mhz, curve) in enumerate(kinds):
+    # Measured curves differ from host to host, but seldom in where they were measured.
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for row, host in enumerate(hosts):
+        curve = host.curve
+        alike[host.steps_mhz, curve.mhz if isinstance(curve, MeasuredCurve) else curve].append(row)
+    tables = np.empty((3, len(hosts), width))
+    for rows in alike.values():
+        steps_mhz = hosts[rows[0]].steps_mhz
         mhz = steps_mhz[::-1] + steps_mhz[:1] * (width - len(steps_mhz))
-        tables[0, number] = mhz
-        if isinstance(curve, MeasuredCurve):
-            tables[1, number] = np.interp(tables[0, number], curve.mhz, curve.idle_w)
-            tables[2, number] = np.interp(tables[0, number], curve.mhz, curve.peak_w)
-        else:
-            tables[1, number] = [curve.idle_at(step) for step in mhz]
-            tables[2, number] = [curve.peak_at(step) for step in mhz]
-    return tables[:, kind]
+        tables[0, rows] = mhz
+        tables[1:, rows] = _idle_and_peak_w([hosts[row].curve for row in rows], mhz)
+    return tables
+
+
+def _idle_and_peak_w(curves: Sequence[PowerCurve], mhz: Sequence[int]) -> Floats:
+    """By curve and step. The curves are all the same, or measured at the same frequencies."""
+    first = curves[0]
+    if not isinstance(first, MeasuredCurve):
+        return np.array([[list(map(first.idle_at, mhz))], [list(map(first.peak_at, mhz))]])
+    points = np.array(list(map(attrgetter("idle_w", "peak_w"), curves))).transpose(1, 0, 2)
+    position = np.interp(mhz, first.mhz, range(len(first.mhz)))
+    below, above = (points[..., side(position).astype(np.intp)] for side in (np.floor, np.ceil))
+    return np.asarray(below + position % 1 * (above - below))

@@ -1,15 +1,15 @@
 """What hosts draw and forgo at each step: `model.tradeoff`, for all hosts at once."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from freqctl.model import VM, Snapshot, Tariff, power
+from freqctl.model import Snapshot, Tariff, power
 from freqctl.model.numbers import Floats
 from freqctl.model.tradeoff import SLOWDOWN_TOLERANCE
-from freqctl.planners._hosts import HostTable, Ints, Mask, floats, mask
+from freqctl.planners._hosts import HostTable, Ints, Mask
+from freqctl.planners._vms import NOWHERE, VMTable
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,45 +23,42 @@ class Loads:
     max_stretch: Floats  # the most that f_max / f - 1 may be under the slowdown limits
 
     @classmethod
-    def of(cls, vms: Sequence[VM], snapshot: Snapshot) -> "Loads":
-        cores = floats([vm.cores for vm in vms])
-        beta = floats([vm.beta for vm in vms])
-        running = mask([vm.running for vm in vms])
+    def of(cls, vms: VMTable, snapshot: Snapshot) -> "Loads":
         default = snapshot.limits.max_slowdown
-        limit = _or([vm.max_slowdown for vm in vms], math.inf if default is None else default)
-        guarded_beta = _or([vm.peak_beta for vm in vms], beta) * running
+        limit = _or(vms.max_slowdown, math.inf if default is None else default)
+        guarded_beta = _or(vms.peak_beta, vms.beta) * vms.running
         with np.errstate(divide="ignore", over="ignore"):
             max_stretch = (limit + SLOWDOWN_TOLERANCE) / guarded_beta
         # The share of a cut in frequency that comes off the bill: Eq. 4 for a cut from 2 to 1.
-        one = np.ones(len(vms))
-        billed_share = 2 - snapshot.costs.tariff.billed_mhz(beta, one, 2 * one)
+        one = np.ones(len(vms.beta))
+        billed_share = 2 - snapshot.costs.tariff.billed_mhz(vms.beta, one, 2 * one)
         return cls(
-            cores,
-            floats([vm.ram_gb for vm in vms]),
-            _or([vm.busy_cores for vm in vms], beta * cores) * running,
-            cores * running * billed_share,
+            vms.cores,
+            vms.ram_gb,
+            _or(vms.busy_cores, vms.beta * vms.cores) * vms.running,
+            vms.cores * vms.running * billed_share,
             max_stretch,
         )
 
     def by_host(self, where: Ints, host_count: int) -> "Loads":
-        def total(values: Floats) -> Floats:
-            return np.bincount(where, values, host_count).astype(np.float64)
-
         max_stretch = np.full(host_count, math.inf)
-        np.minimum.at(max_stretch, where, self.max_stretch)
+        binds = (where != NOWHERE) & (self.max_stretch < math.inf)
+        np.minimum.at(max_stretch, where[binds], self.max_stretch[binds])
         return Loads(
-            total(self.cores),
-            total(self.ram_gb),
-            total(self.work_cores),
-            total(self.billed_cores),
+            sum_by_host(self.cores, where, host_count),
+            sum_by_host(self.ram_gb, where, host_count),
+            sum_by_host(self.work_cores, where, host_count),
+            sum_by_host(self.billed_cores, where, host_count),
             max_stretch,
         )
 
 
-def _or(values: list[float | None], otherwise: Floats | float) -> Floats:
-    if values.count(None) == len(values):  # the usual case, and far faster
-        return np.full(len(values), otherwise, np.float64)
-    given = np.array(values, np.float64)  # None becomes NaN
+def sum_by_host(values: Floats, where: Ints, host_count: int) -> Floats:
+    """VMs that are NOWHERE are left out."""
+    return np.bincount(where - NOWHERE, values, host_count + 1)[1:].astype(np.float64)
+
+
+def _or(given: Floats, otherwise: Floats | float) -> Floats:
     return np.where(np.isnan(given), otherwise, given)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from freqctl.model import VM
 from freqctl.model.numbers import Floats
 from freqctl.model.rules import ROOM_TOLERANCE
-from freqctl.planners._cloud import NOWHERE, Cloud
+from freqctl.planners._cloud import Cloud
 from freqctl.planners._hosts import Ints, Mask
+from freqctl.planners._vms import NOWHERE
 
 Entry = tuple[float, float, float, int]  # free cores, free RAM, cost, host
 _GRAIN = 1e6  # room is compared in millionths, so that rounding errors break no tie
@@ -54,9 +55,12 @@ class Pools:
             cores, ram_gb, _, host = self._entries[self._last[1]]
             if cores >= vm.cores and ram_gb >= vm.ram_gb:
                 return host
-        firsts = [entry for scan in self._scans(vm, allowed) if (entry := next(scan, None))]
-        self._last = (allowed, min(firsts)[-1]) if firsts else None
-        return self._last[1] if self._last else None
+        first = None
+        for scan in self._scans(vm, allowed):
+            if (entry := next(scan, None)) and (first is None or entry < first):
+                first = entry
+        self._last = (allowed, first[-1]) if first else None
+        return first[-1] if first else None
 
     def first_empty(self, vm: VM) -> int | None:
         return next(self._empty_that_fit(vm, self._cloud.open_to(vm)), None)
@@ -85,10 +89,10 @@ class Pools:
         entries = self._active[self._cloud.zone.item(host)]
         if old := self._entries.pop(host, None):
             del entries[bisect_left(entries, old)]
-        if self._cloud.count[host]:
-            self._entries[host] = self._entry(host)
-            insort(entries, self._entries[host])
-        self._is_empty[self._position[host]] = host not in self._entries
+        if self._cloud.count.item(host):
+            self._entries[host] = new = self._entry(host)
+            insort(entries, new)
+        self._is_empty[self._position.item(host)] = host not in self._entries
 
     def _entry(self, host: int) -> Entry:
         cloud = self._cloud
@@ -99,8 +103,9 @@ class Pools:
 
     def _scans(self, vm: VM, allowed: Mask) -> list[Iterator[Entry]]:
         home = self._cloud.home_of(vm)
-        zones = list(self._active) if home == NOWHERE else [int(self._cloud.zone[home])]
-        return [_that_fit(self._active[zone], vm, allowed) for zone in zones]
+        if home != NOWHERE:
+            return [_that_fit(self._active[self._cloud.zone.item(home)], vm, allowed)]
+        return [_that_fit(entries, vm, allowed) for entries in self._active.values()]
 
     def _empty_that_fit(self, vm: VM, allowed: Mask) -> Iterator[int]:
         fit = self._is_empty & (self._empty_cores >= vm.cores) & (self._empty_ram_gb >= vm.ram_gb)

@@ -8,8 +8,7 @@ import numpy as np
 
 from freqctl.model import Plan, Site, Snapshot
 from freqctl.planners._cloud import Cloud
-from freqctl.planners._hosts import floats
-from freqctl.planners._loads import Loads, revenue_loss_per_h, usable_steps, watts
+from freqctl.planners._loads import revenue_loss_per_h, sum_by_host, usable_steps, watts
 from freqctl.planners.bcf import BCF
 
 
@@ -72,12 +71,11 @@ def _dominates(pm: _PM, other: _PM) -> bool:
 
 def _active_hosts(cloud: Cloud) -> Iterator[_PM]:
     """The non-empty hosts that the rules let step down, by mean β ascending, then name."""
-    hosts = cloud.hosts
-    vms, where = cloud.residents()
-    loads = Loads.of(vms, cloud.snapshot).by_host(where, len(hosts))
-    running = floats([vm.running for vm in vms])
-    beta_sum = np.bincount(where, floats([vm.beta for vm in vms]) * running, len(hosts))
-    mean_beta = (beta_sum / np.maximum(1, np.bincount(where, running, len(hosts)))).round(12)
+    hosts, vms, where = cloud.hosts, cloud.vms, cloud.where()
+    loads = cloud.loads.by_host(where, len(hosts))
+    running = sum_by_host(vms.running, where, len(hosts))
+    beta_sum = sum_by_host(vms.beta * vms.running, where, len(hosts))
+    mean_beta = (beta_sum / np.maximum(1, running)).round(12)
 
     rows = np.flatnonzero((cloud.count > 0) & cloud.trusted)
     rows = rows[np.argsort(mean_beta[rows], kind="stable")]

@@ -73,7 +73,8 @@ class Cloud:
     def apply(self, now: datetime, plan: Plan) -> None:
         """Carry out a whole plan at once."""
         for vm_id, host in sorted(plan.migrations.items()):
-            self._move(replace(self.vms[vm_id], host=host, moved=now))
+            vm = self.vms[vm_id]
+            self._move(replace(vm, host=host, moved=now, moved_from=vm.host))
             self.schedule.append(Action(now, "migrate", vm_id, host))
         for vm_id, host in sorted(plan.placements.items()):
             self.place(now, vm_id, host)

@@ -4,6 +4,7 @@
     _outlook   how long a VM will stay, and so the price to judge a site by
     _rates     a host's cost at that price, at each of its steps
     _room      the worth of the room that is left on a host
+    _stays     which moves would bounce a VM
     _fees      the cost of a move
     _market    all of these together: each host's offer for a VM
     _arrivals  new VMs take the best offer
@@ -20,7 +21,7 @@ import numpy as np
 from freqctl.model import Placer, Plan, Snapshot
 from freqctl.planners._cloud import Cloud
 from freqctl.planners._hosts import HostTables
-from freqctl.planners._loads import Loads, revenue_loss_per_h, usable_steps, watts
+from freqctl.planners._loads import revenue_loss_per_h, usable_steps, watts
 from freqctl.planners.leastcost import _arrivals, _moves
 from freqctl.planners.leastcost._market import Market
 from freqctl.planners.leastcost._outlook import Settings
@@ -32,18 +33,16 @@ class LeastCost:
     """The options are those of the same names in `[planner]`."""
 
     def __init__(
-        self, *, min_stay_h: float = 2.0, lifetime_h: float = 48.0, min_saving: float = 0.02
+        self, *, min_stay_h: float = 1.0, lifetime_h: float = 48.0, min_saving: float = 0.02
     ) -> None:
-        self._settings = Settings(
-            min_stay_h=min_stay_h, lifetime_h=lifetime_h, min_saving=min_saving
-        )
+        self._settings = Settings(min_stay_h, lifetime_h, min_saving)
         self._tables = HostTables()
 
     def plan(self, snapshot: Snapshot) -> Plan:
         if not (snapshot.hosts and snapshot.vms):
             return Plan()
         cloud = Cloud(snapshot, self._tables.of(snapshot.hosts))
-        market = Market(cloud, self._settings, cloud.waiting)
+        market = Market(cloud, self._settings)
         budget = snapshot.limits.migrations
         left = _arrivals.place_waiting(market, math.inf if budget is None else budget)
         _moves.improve(market, self._settings, left)
@@ -57,8 +56,7 @@ class LeastCost:
 def _cheapest_caps(cloud: Cloud) -> dict[str, int]:
     """A cap is free to change, so it follows the present price. A tie goes to the faster step."""
     hosts, snapshot = cloud.hosts, cloud.snapshot
-    vms, where = cloud.residents()
-    loads = Loads.of(vms, snapshot).by_host(where, len(hosts))
+    loads = cloud.loads.by_host(cloud.where(), len(hosts))
     rows = np.flatnonzero((cloud.count > 0) & cloud.trusted)
     cost = watts(hosts, loads, rows) / 1000 * np.maximum(cloud.per_it_kwh[rows, None], 0)
     cost += revenue_loss_per_h(hosts, loads, rows, snapshot.costs.tariff)

@@ -9,6 +9,7 @@ import numpy as np
 from freqctl.model import VM
 from freqctl.planners._cloud import Cloud
 from freqctl.planners._loads import Loads
+from freqctl.planners._vms import VMTable
 from freqctl.planners.leastcost._market import SLACK, Guest, Market
 from freqctl.planners.leastcost._outlook import Settings
 from freqctl.planners.leastcost._rates import CORES, RAM_GB, demands
@@ -116,7 +117,7 @@ class Placer:
         self._cloud = cloud
         self._settings = settings
         known = cloud.snapshot.vms and len(cloud.hosts)
-        self._market = Market(cloud, settings, cloud.waiting) if known else None
+        self._market = Market(cloud, settings) if known else None
 
     def rank(self, vm: VM, among: Collection[str] | None = None, limit: int = 10) -> list[str]:
         table = self._cloud.hosts
@@ -127,6 +128,9 @@ class Placer:
         hosts, offers = market.offers(
             guest, allowed if among is None else allowed & table.named(among)
         )
+        if 0 < limit < len(hosts):  # far faster than sorting them all
+            among_best = offers <= np.partition(offers, limit - 1)[limit - 1]
+            hosts, offers = hosts[among_best], offers[among_best]
         return [table.names[host] for host in hosts[np.argsort(offers, kind="stable")[:limit]]]
 
     def reserve(self, vm: VM, host: str) -> None:
@@ -137,6 +141,7 @@ class Placer:
     def _admit(self, vm: VM) -> tuple[Market, Guest]:
         vm = replace(vm, host=None)
         if self._market is None:  # in a cloud without VMs, the first is taken as typical
-            self._market = Market(self._cloud, self._settings, [vm])
-        loads = Loads.of([vm], self._cloud.snapshot)
+            self._cloud = Cloud(replace(self._cloud.snapshot, vms=(vm,)), self._cloud.hosts)
+            self._market = Market(self._cloud, self._settings)
+        loads = Loads.of(VMTable.of([vm], {}), self._cloud.snapshot)
         return self._market, Guest(vm, demands(loads)[0], loads.max_stretch.item())

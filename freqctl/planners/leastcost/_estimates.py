@@ -71,13 +71,15 @@ def _costs(market: Market, numbers: Ints, table: Singles, hosts: Ints) -> Single
 
 
 def _extras(market: Market, numbers: Ints, bidders: Bidders) -> Singles:
-    """The rest of each offer, which depends only on the VM's size and site."""
-    sizes, size = np.unique(market.demands[numbers, : RAM_GB + 1], axis=0, return_inverse=True)
+    """The rest of each offer, set by the VM's size and site. `numbers` are in order of size."""
+    sizes = market.demands[numbers, : RAM_GB + 1]
+    is_first = np.append(True, (sizes[1:] != sizes[:-1]).any(axis=1))
+    sizes, size = sizes[is_first], is_first.cumsum() - 1
     cores = bidders.free[CORES] - sizes[:, CORES, None]
     ram_gb = bidders.free[RAM_GB] - sizes[:, RAM_GB, None]
     room = market.room.worth(bidders.hosts, cores, ram_gb)
     by_size = np.where((cores >= -SLACK) & (ram_gb >= -SLACK), -room - bidders.net, BARRED)
-    extras: Singles = by_size.astype(np.float32)[size.ravel()]
+    extras: Singles = by_size.astype(np.float32)[size]
     fees = market.fees(numbers).astype(np.float32)
     extras += fees.take(market.cloud.hosts.site[bidders.hosts], axis=1)
     return extras

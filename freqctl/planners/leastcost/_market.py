@@ -9,9 +9,9 @@ import numpy as np
 from freqctl.model import VM
 from freqctl.model.numbers import Floats
 from freqctl.model.rules import ROOM_TOLERANCE
-from freqctl.planners._cloud import NOWHERE, Cloud
+from freqctl.planners._cloud import Cloud
 from freqctl.planners._hosts import Ints, Mask
-from freqctl.planners._loads import Loads
+from freqctl.planners._vms import NOWHERE
 from freqctl.planners.leastcost._fees import fees_per_h
 from freqctl.planners.leastcost._outlook import Settings, outlook
 from freqctl.planners.leastcost._rates import (
@@ -25,6 +25,8 @@ from freqctl.planners.leastcost._rates import (
     rates,
 )
 from freqctl.planners.leastcost._room import Room
+from freqctl.planners.leastcost._stays import stays
+from freqctl.planners.leastcost._twins import Twins
 
 SLACK = ROOM_TOLERANCE / 2
 _CROWDED = 1e6  # added to an offer for each core's worth of work that the host has no core for
@@ -35,6 +37,7 @@ class Guest(NamedTuple):
     demand: Floats
     max_stretch: float
     fees: Floats | None = None  # for a move to each site; a new VM pays none
+    left: int = NOWHERE  # the host to which it may not return
 
 
 class Market:
@@ -44,24 +47,22 @@ class Market:
     A host's offer for a VM is how much its `net` would rise, plus the fee for the move.
     """
 
-    def __init__(self, cloud: Cloud, settings: Settings, newcomers: list[VM]) -> None:
-        """The placed VMs and then `newcomers` are numbered from 0. There must be at least one."""
-        self.cloud, hosts = cloud, cloud.hosts
-        self._vms = cloud.placed + newcomers
-        loads = Loads.of(self._vms, cloud.snapshot)
+    def __init__(self, cloud: Cloud, settings: Settings) -> None:
+        """The cloud must have a VM, placed or waiting."""
+        self.cloud, hosts, loads = cloud, cloud.hosts, cloud.loads
         self.demands, self.max_stretch = demands(loads), loads.max_stretch
         self.typical = Typical(hosts, self.demands)
         ahead = outlook(cloud, settings, self.typical.ram_gb, self.typical.watts)
-        self._fees, self._fee_row = fees_per_h(cloud, ahead, loads.ram_gb[: len(cloud.placed)])
+        self.stays = stays(cloud, settings.min_stay_h)
+        self._fees, self._fee_row = fees_per_h(cloud, ahead, self.stays.left)
         self._rates = rates(cloud, ahead.per_it_kwh, self.typical)
         self.room = Room(hosts, self._rates, self.typical, self.demands)
         self.cost_if_empty = self._rates[ONE, 0] * ~hosts.powers_off
         self.net_if_empty = self.cost_if_empty - self.room.of_empty_hosts
         self.stretch = (hosts.mhz[:, :1] / hosts.mhz - 1).T
 
-        nowhere = np.full(len(newcomers), len(hosts))
-        on_hosts = loads.by_host(np.concatenate([cloud.homes, nowhere]), len(hosts) + 1)
-        self._load, self._max_stretch = demands(on_hosts)[:-1], on_hosts.max_stretch[:-1]
+        on_hosts = loads.by_host(cloud.where(), len(hosts))
+        self._load, self._max_stretch = demands(on_hosts), on_hosts.max_stretch
         self._capacity = np.stack([hosts.usable_cores, hosts.usable_ram_gb, hosts.cores], axis=1)
         self.free = (self._capacity - self._load[:, : WORK_CORES + 1]).T.copy()
         self.may_crowd = bool((hosts.offered_cores > hosts.cores).any())
@@ -77,18 +78,26 @@ class Market:
         self.net = np.where(used, self.cost - worth, self.net_if_empty)
 
         self.surcharge = np.zeros(len(hosts))  # on a host's next VM; see `_moves`
-        self.listed = used  # the hosts worth asking: of like empty hosts, one speaks for all
-        empty = np.flatnonzero(~used)
-        self.listed[empty[np.unique(hosts.kind[empty], return_index=True)[1]]] = True
+        was_left = np.isin(np.arange(len(hosts)), self.stays.left)
+        self._twins = Twins(hosts.kind, unique=used | was_left)
+        self.listed = self._twins.listed
         self._by_home = np.argsort(cloud.homes, kind="stable")
         self._first_of_home = np.concatenate([[0], cloud.count.cumsum()])
         self._guests: dict[int, dict[str, Guest]] = {}
 
     def guest(self, number: int) -> Guest:
-        fees = self.fees(number) if number < len(self._fee_row) else None
-        return Guest(self._vms[number], self.demands[number], self.max_stretch.item(number), fees)
+        placed, needs = self.cloud.placed, (self.demands[number], self.max_stretch.item(number))
+        if number >= len(placed):
+            return Guest(self.cloud.waiting[number - len(placed)], *needs)
+        fees = self._fees[self._fee_row.item(number)]
+        return Guest(placed[number], *needs, fees, self.stays.left.item(number))
 
-    def fees(self, numbers: int | Ints) -> Floats:
+    def fee(self, guest: Guest, host: int) -> float:
+        if guest.fees is None:
+            return 0.0
+        return BARRED if host == guest.left else guest.fees.item(self.cloud.hosts.site.item(host))
+
+    def fees(self, numbers: Ints) -> Floats:
         fees: Floats = self._fees[self._fee_row[numbers]]
         return fees
 
@@ -96,7 +105,7 @@ class Market:
         guests = self._guests.get(host)
         if guests is None:
             numbers = self._by_home[self._first_of_home[host] : self._first_of_home[host + 1]]
-            guests = {self._vms[number].id: self.guest(number) for number in numbers.tolist()}
+            guests = {guest.vm.id: guest for guest in map(self.guest, numbers.tolist())}
             self._guests[host] = guests
         return guests
 
@@ -145,6 +154,8 @@ class Market:
             offers += _CROWDED * np.maximum(0, guest.demand[WORK_CORES] - SLACK - idle_cores[hosts])
         if guest.fees is not None:
             offers += guest.fees[self.cloud.hosts.site[hosts]]
+        if guest.left != NOWHERE:
+            offers[hosts == guest.left] = BARRED
         return hosts, offers
 
     def best_host(
@@ -169,7 +180,8 @@ class Market:
     def takes(self, guest: Guest, host: int) -> bool:
         """Whether `guest` may move to `host`."""
         room = self.free[:, host] >= guest.demand[: WORK_CORES + 1] - SLACK
-        return all(room.tolist()) and bool(self.cloud.open_to(guest.vm)[host])
+        fits = all(room.tolist()) and self.fee(guest, host) < BARRED
+        return fits and bool(self.cloud.open_to(guest.vm)[host])
 
     def put(self, guest: Guest, host: int) -> None:
         source = self.cloud.host_of(guest.vm)
@@ -185,23 +197,17 @@ class Market:
         if host != NOWHERE:
             guests = self.guests_on(host)
             if not guests:
-                self._list_a_twin_of(host)
+                self._twins.open(host)
             guests[guest.vm.id] = guest
             self.surcharge[host] = 0
             self._max_stretch[host] = min(self._max_stretch.item(host), guest.max_stretch)
             self._load[host, :ONE] += guest.demand[:ONE]
             self._reprice(host)
 
-    def _list_a_twin_of(self, host: int) -> None:
-        self.listed[host] = True
-        kind = self.cloud.hosts.kind
-        twins = (kind == kind[host]) & (self.cloud.count == 0)
-        self.listed[twins.argmax()] |= twins.any()
-
     def _reprice(self, host: int) -> None:
         load = self._load[host]
         by_step = load @ self._rates[:, :, host]
-        if self._max_stretch[host] < math.inf:
+        if self._max_stretch.item(host) < math.inf:
             by_step[self.stretch[:, host] > self._max_stretch[host]] = BARRED
         self.table[ONE, :, host] = by_step
         self.free[:, host] = free = self._capacity[host] - load[: WORK_CORES + 1]

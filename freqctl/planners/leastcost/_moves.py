@@ -1,9 +1,8 @@
 """Spends the migration budget on the moves that gain most."""
 
 import heapq
-from datetime import timedelta
 
-from freqctl.planners._hosts import Mask, mask
+from freqctl.planners._hosts import Mask
 from freqctl.planners.leastcost._leads import Lead, leads
 from freqctl.planners.leastcost._market import Guest, Market
 from freqctl.planners.leastcost._outlook import Settings
@@ -21,7 +20,7 @@ def improve(market: Market, settings: Settings, budget: float) -> None:
 
     Each move is possible in the state that the earlier ones leave, so none needs a cycle.
     """
-    if budget <= 0 or not (movable := _movable(market, settings)).any():
+    if budget <= 0 or not (movable := _movable(market)).any():
         return
     least_gain = settings.min_saving * abs(market.room.slot_price)
     found = list(leads(market, movable, least_gain))
@@ -56,11 +55,10 @@ def improve(market: Market, settings: Settings, budget: float) -> None:
             budget -= keep
 
 
-def _movable(market: Market, settings: Settings) -> Mask:
+def _movable(market: Market) -> Mask:
     cloud = market.cloud
-    since = cloud.snapshot.time - timedelta(hours=settings.min_stay_h)
-    settled = mask([vm.moved is None or vm.moved <= since for vm in cloud.placed])
-    return cloud.may_leave() & settled & cloud.at_home()
+    at_home: Mask = cloud.where()[: len(cloud.homes)] == cloud.homes
+    return cloud.may_leave() & market.stays.settled & at_home
 
 
 def _protect_hosts_to_empty(market: Market, found: list[Lead]) -> None:
@@ -73,7 +71,10 @@ def _protect_hosts_to_empty(market: Market, found: list[Lead]) -> None:
 def _guests(market: Market, lead: Lead) -> list[Guest]:
     """The VMs that `lead` would move, or none if one of them has moved in this round."""
     if lead.empties is None:
-        guests = [market.guest(number) for number in lead.numbers]
-    else:
-        guests = market.largest_first(market.guests_on(lead.empties).values())
-    return [] if any(market.cloud.has_changed(guest.vm) for guest in guests) else guests
+        numbers = lead.numbers
+        if any(market.cloud.has_changed(market.cloud.placed[number]) for number in numbers):
+            return []
+        return [market.guest(number) for number in numbers]
+    guests = market.guests_on(lead.empties).values()
+    changed = any(market.cloud.has_changed(guest.vm) for guest in guests)
+    return [] if changed else market.largest_first(guests)

@@ -12,11 +12,12 @@ from freqctl.planners._hosts import floats
 from freqctl.planners.leastcost._forecast import HOURS_AHEAD, forecast
 
 _AGE_SAMPLE = 1000
+_LEAST_STAY_H = 1.0
 _TURN_SHARE = 0.12  # the budget goes to the worst placed VMs, so they wait less than a full turn
 _USUAL_PRICE_GAP = 0.3  # what a move between sites saves, as a share of the VM's energy bill
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class Settings:
     min_stay_h: float
     lifetime_h: float
@@ -40,7 +41,9 @@ def outlook(cloud: Cloud, settings: Settings, typical_ram_gb: float, typical_w: 
     fee = float(floats(costs.of_migration(typical_ram_gb, sites[0], s) for s in sites).max())
     saving_per_h = _USUAL_PRICE_GAP * typical_w / 1000 * float(np.abs(for_life).mean())
     payback_h = fee / max(saving_per_h, 1e-12)
-    stay_h = min(lifetime_h, max(1, settings.min_stay_h, _turn_h(cloud.snapshot), payback_h))
+    stay_h = min(
+        lifetime_h, max(_LEAST_STAY_H, settings.min_stay_h, _turn_h(cloud.snapshot), payback_h)
+    )
     for_stay = by_hour @ _chance_of_staying(stay_h, settings.min_stay_h)
 
     # It never leaves its zone, so zones are compared over its whole life.

@@ -1,5 +1,7 @@
 """What free room is worth: the cost that it will spare a later VM."""
 
+import math
+
 import numpy as np
 
 from freqctl.model.numbers import Floats
@@ -12,7 +14,7 @@ _GAP_FILLED = 0.8  # the share of its worth that a gap is expected to earn
 _HOST_FILLED = 0.55  # the same for an empty host. It must be less, or good hosts are never opened
 _FIT_EXPONENT = 0.3  # a gap that a tenth of the VMs fit still has half its worth: many will pass
 _BEND = 0.01
-_KNOTS = 32
+_CELLS = 4096
 
 
 class Room:
@@ -40,36 +42,39 @@ class Room:
         )
         rent = _HOST_FILLED * np.maximum(self.slot_price - per_slot, 0) * typical.slots
         self.of_empty_hosts: Floats = rent + _WAKING * idle * ~hosts.on
-        self._by_cores = _usable_slots(demands[:, CORES], typical.cores, hosts.usable_cores.max())
-        self._by_ram = _usable_slots(demands[:, RAM_GB], typical.ram_gb, hosts.usable_ram_gb.max())
-        self._slots_in: dict[tuple[float, float], float] = {}
+        self._by_cores = _Gaps(demands[:, CORES], typical.cores, hosts.usable_cores.max())
+        self._by_ram = _Gaps(demands[:, RAM_GB], typical.ram_gb, hosts.usable_ram_gb.max())
 
     def worth(self, hosts: Ints, free_cores: Floats, free_ram_gb: Floats) -> Floats:
         """Of so much room on hosts that are in use."""
-        return self._per_free_slot.take(hosts) * self._slots(free_cores, free_ram_gb)
+        slots = np.minimum(self._by_cores.slots(free_cores), self._by_ram.slots(free_ram_gb))
+        return np.multiply(slots, self._per_free_slot[hosts], out=slots)
 
     def worth_on(self, host: int, free_cores: float, free_ram_gb: float) -> float:
-        """The same for one host, and faster: the same gaps turn up again and again."""
-        gap = free_cores, free_ram_gb
-        slots = self._slots_in.get(gap)
-        if slots is None:
-            slots = self._slots_in[gap] = float(self._slots(*gap))
-        return self._per_free_slot.item(host) * slots
-
-    def _slots(self, free_cores: Floats | float, free_ram_gb: Floats | float) -> Floats:
-        by_cores = np.interp(free_cores, *self._by_cores)
-        return np.asarray(np.minimum(by_cores, np.interp(free_ram_gb, *self._by_ram)))
+        """The same for one host, and faster."""
+        slots = min(self._by_cores.slots_in(free_cores), self._by_ram.slots_in(free_ram_gb))
+        return slots * self._per_free_slot.item(host)
 
 
-def _usable_slots(sizes: Floats, typical: float, most: float) -> tuple[Floats, Floats]:
-    """A curve from a free amount to slots. Room that few of the cloud's VMs fit counts for less."""
-    sizes = np.sort(sizes)
-    steps = np.unique(sizes[np.linspace(0, len(sizes) - 1, _KNOTS).astype(int)])
-    most = 2 * max(most, steps[-1], typical)
-    # Each jump of the curve lies just under a size, so that rounding cannot hide an exact fit.
-    free = np.concatenate([steps * 0.9997, steps * 0.9999, np.linspace(steps[-1], most, _KNOTS)])
-    free.sort()
-    share_that_fit = np.searchsorted(sizes * 0.9998, free, "right") / len(sizes)
-    # A slight bend makes one large gap worth more than two small ones, so ties go to fuller hosts.
-    bend = 1 + 2 * _BEND * (free / most - 0.5)
-    return free, free / typical * share_that_fit**_FIT_EXPONENT * bend
+class _Gaps:
+    """A table from free cores, or free RAM, to slots. Room that few VMs fit counts for less."""
+
+    def __init__(self, sizes: Floats, typical: float, most: float) -> None:
+        most = max(most, typical)
+        # A power of two, so that the usual sizes have cells of their own.
+        self._cells_per_unit = 2.0 ** math.floor(math.log2(_CELLS / most))
+        free = np.arange(most * self._cells_per_unit + 1) / self._cells_per_unit
+        cells = np.minimum(self._cell(sizes), len(free))
+        share_that_fit = np.bincount(cells, minlength=len(free))[: len(free)].cumsum() / len(sizes)
+        # A slight bend makes one large gap worth more than two small ones: ties go to fuller hosts.
+        bend = 1 + _BEND * (free / most - 1)
+        self._slots: Floats = free / typical * share_that_fit**_FIT_EXPONENT * bend
+
+    def slots(self, free: Floats) -> Floats:
+        return self._slots.take(self._cell(free), mode="clip")
+
+    def slots_in(self, free: float) -> float:
+        return self._slots.item(max(0, int(free * self._cells_per_unit + 0.5)))
+
+    def _cell(self, amounts: Floats) -> Ints:
+        return (amounts * self._cells_per_unit + 0.5).astype(np.intp)

@@ -38,9 +38,9 @@ class Trial:
     def _move(self, guest: Guest, target: int) -> None:
         market, cloud = self._market, self._market.cloud
         source = cloud.host_of(guest.vm)
-        if self.before_opening is None and cloud.count[target] == 0:
+        if self.before_opening is None and cloud.count.item(target) == 0:
             self.before_opening = len(self._made)
-        fee = 0.0 if guest.fees is None else guest.fees.item(cloud.hosts.site[target])
+        fee = market.fee(guest, target)
         cost, net = market.cost.item, market.net.item
         self.saving += cost(source) + cost(target) - fee
         self.gain += net(source) + net(target) - fee

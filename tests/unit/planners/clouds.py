@@ -69,7 +69,8 @@ def after(snapshot, plan, hours=0):
     vms = []
     for each in snapshot.vms:
         if each.id in plan.migrations:
-            each = replace(each, host=plan.migrations[each.id], moved=snapshot.time)
+            target = plan.migrations[each.id]
+            each = replace(each, host=target, moved=snapshot.time, moved_from=each.host)
         vms.append(replace(each, host=plan.placements.get(each.id, each.host)))
     return replace(snapshot, vms=tuple(vms), time=snapshot.time + timedelta(hours=hours))
 

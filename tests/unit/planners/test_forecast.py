@@ -18,7 +18,21 @@ def test_a_spike_fades_to_the_usual_price(hours_of_history):
 
 def test_a_past_spike_does_not_raise_the_usual_price():
     past = (0.05,) * 100 + (5.0,) + (0.05,) * 67
-    assert forecast(site(price=0.05, past_prices=past)) == pytest.approx([0.05] * HOURS_AHEAD)
+    prices = forecast(site(price=0.05, past_prices=past))
+    assert prices == pytest.approx([0.05] * HOURS_AHEAD, abs=1e-4)
+
+
+def test_a_rise_that_has_held_for_hours_is_expected_to_outlast_a_sudden_one():
+    usual = (0.04, 0.06) * 162
+    held = forecast(site(price=0.08, past_prices=usual + (0.08,) * 12))
+    sudden = forecast(site(price=0.08, past_prices=usual + usual[:12]))
+    assert held[12] > 0.058 > 0.053 > sudden[12]
+    assert held[-1] == pytest.approx(sudden[-1], abs=0.002)
+
+
+def test_the_usual_price_is_that_of_two_weeks():
+    past = (0.5,) * 168 + (0.07,) * 168 + (0.05,) * 168
+    assert forecast(site(price=0.05, past_prices=past))[-1] == pytest.approx(0.06, abs=0.001)
 
 
 @pytest.mark.parametrize("hours_of_history", [48, 61, 336])

@@ -1,3 +1,5 @@
+import math
+import random
 from dataclasses import replace
 from datetime import timedelta
 
@@ -210,9 +212,55 @@ class TestMoves:
 
     @pytest.mark.parametrize(("hours_ago", "moves"), [(0.5, False), (5.9, False), (6, True)])
     def test_a_vm_that_has_just_moved_stays(self, hours_ago, moves):
-        moved = vm("x", "east", moved=START - timedelta(hours=hours_ago))
-        snapshot = two_sites([moved], {"price": 0.2}, {"price": 0.02})
+        moved = vm("x", "a", moved=START - timedelta(hours=hours_ago), moved_from="b")
+        snapshot = cloud([host(name) for name in "abc"], [moved, vm("y", "c", movable=False)])
         assert bool(plan(snapshot, min_stay_h=6).migrations) == moves
+
+    @pytest.mark.parametrize(
+        ("hours_ago", "moved_from", "target"),
+        [
+            (0.9, "best", None),
+            (1, "best", "good"),
+            (1, "best-too", "good"),
+            (1, "good", "best"),
+            (1, None, None),
+            (1, "retired", None),
+            (2, "best", "best"),
+            (2, None, "best"),
+        ],
+    )
+    def test_a_vm_moves_on_before_it_may_go_back(self, hours_ago, moved_from, target):
+        sites = [site("best", 0.02), site("good", 0.05), site("dear", 0.2)]
+        hosts = [host(each.name, site=each.name) for each in sites]
+        hosts.append(host("best-too", site="best"))
+        moved = vm("x", "dear", moved=START - timedelta(hours=hours_ago), moved_from=moved_from)
+        assert plan(cloud(hosts, [moved], sites)).migrations.get("x") == target
+
+    def test_a_vm_does_not_go_back_to_its_host_within_a_site(self):
+        hosts = [host("left"), host("here", curve=CubicCurve(idle_w=300, base_w=350))]
+        moved = vm("x", "here", moved=START - timedelta(hours=1), moved_from="left")
+        assert plan(cloud(hosts, [moved])).migrations == {}
+        assert plan(cloud([*hosts, host("twin")], [moved])).migrations == {"x": "twin"}
+
+    @pytest.mark.parametrize("min_stay_h", [1, 2])
+    @pytest.mark.parametrize("names", ["ab", "abc"])
+    def test_prices_that_change_places_every_hour_bounce_no_vm(self, names, min_stay_h):
+        hosts = [host(f"{name}{n}", site=name) for name in names for n in range(6)]
+        snapshot = cloud(hosts, [vm(f"v{n}", f"a{n // 2}") for n in range(12)])
+        rng, left_at, hours_away = random.Random(0), {}, []
+        for hour in range(40):
+            prices = rng.sample([0.02, 0.08, 0.3], len(names))
+            snapshot = replace(snapshot, sites=tuple(map(site, names, prices)))
+            made = plan(snapshot, min_stay_h=min_stay_h)
+            for each in snapshot.vms:
+                target = made.migrations.get(each.id, each.host)
+                # A host's name starts with that of its site.
+                for here, there in [(each.host, target), (each.host[0], target[0])]:
+                    if here != there:
+                        left_at[each.id, here] = hour
+                        hours_away.append(hour - left_at.get((each.id, there), -math.inf))
+            snapshot = after(snapshot, made, hours=1)
+        assert min(hours_away) == 2 * min_stay_h
 
     def test_the_budget_goes_to_the_moves_that_save_most(self):
         sites = [site(f"s{n}", 0.02 * (n + 1)) for n in range(5)]

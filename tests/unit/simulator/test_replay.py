@@ -145,7 +145,8 @@ def test_the_budget_of_migrations_holds_for_any_hour(run):
     planner, vms = Restless(), vm_table(("a", 0.5, 3.5, 1, 1, 1, "h1"), more=",host")
     result = run(planner, limits=Limits(migrations=1), vms=vms)
     assert [hour for hour, action, *_ in actions(result) if action == "migrate"] == [0.5, 2, 3]
-    assert planner.seen[-1].vms[0].moved == at(2)
+    last = planner.seen[-1].vms[0]
+    assert (last.host, last.moved, last.moved_from) == ("h1", at(2), "h2")
 
 
 def test_a_newcomer_lifts_a_cap_that_would_slow_it_past_its_limit(run):

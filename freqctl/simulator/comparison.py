@@ -60,9 +60,16 @@ def compare(totals: Mapping[str, Totals]) -> Table:
 
 
 def warnings(totals: Mapping[str, Totals]) -> list[str]:
-    """A VM that waits uses no energy, so a planner that serves less looks cheaper."""
-    return [
+    """What makes a planner look cheaper than it is."""
+    found = [
         f"{name} left {each.unserved_vm_hours:,.2f} VM-hours unserved, which net cost leaves out."
         for name, each in totals.items()
         if each.unserved_vm_hours
     ]
+    at_full_speed = [each.revenue + each.revenue_loss for each in totals.values()]
+    if not found and (spread := round(max(at_full_speed) - min(at_full_speed), 2)):
+        found.append(
+            f"Revenue at full speed differs by {spread:,.2f} between the planners, since a VM pays "
+            "more on a host with a higher top speed. Net cost leaves that out."
+        )
+    return found

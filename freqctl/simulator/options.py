@@ -33,7 +33,10 @@ def planner_with(options: Mapping[str, Any], name: str, scenario: Scenario) -> P
         return recorded.Recorded(
             {each.vm.id: each.host for each in scenario.lifetimes if each.host}
         )
-    factory = plugins.load(plugins.PLANNERS, name, "--planner")
+    try:
+        factory = plugins.load(plugins.PLANNERS, name, "--planner")
+    except ConfigError as error:
+        raise ConfigError(f"{error}. There is also the baseline {recorded.NAME!r}") from error
     try:
         built: Planner = factory(**options)
     except (TypeError, ValueError) as error:

@@ -100,21 +100,32 @@ class Coordinated:
             # A database that has gone silent holds this up, and so the lock passes to another
             # controller long before any of our queries has timed out.
             database.ping()
-            self._win_or_renew()
+            if self._lock is None:
+                self._win()
+            else:
+                self._renew()
         except Exception as error:  # tooz lets some of its clients' errors through
             return error
         return None
 
-    def _win_or_renew(self) -> None:
+    def _renew(self) -> None:
         began = now_s()
-        if self._lock is not None:
-            # tooz's etcd lock does not tell when it has expired, so it is trusted only if it
-            # was renewed in time, without a break.
-            if self._lock.heartbeat() and now_s() < self._won_until:
-                self._trust_until(began + self._timeout_s)
-            else:
-                self._release()
-            return
+        try:
+            is_renewed = self._lock.heartbeat()
+        except (coordination.ToozConnectionError, coordination.OperationTimedOut):
+            raise  # it may still be ours at the next try
+        except tooz.ToozError:
+            self._release()  # as when Redis says that it has expired
+            raise
+        # tooz's etcd lock does not tell when it has expired, so it is trusted only if it was
+        # renewed in time, without a break.
+        if is_renewed and now_s() < self._won_until:
+            self._trust_until(began + self._timeout_s)
+        else:
+            self._release()
+
+    def _win(self) -> None:
+        began = now_s()
         if not self._driver.is_started:
             self._driver.start()
         lock = self._driver.get_lock(self._lock_name)

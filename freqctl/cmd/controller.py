@@ -2,15 +2,11 @@
 
 import argparse
 import gc
-import logging
 import signal
 import threading
 from collections.abc import Sequence
 
-from oslo_config import cfg
-from oslo_log import log
-
-from freqctl.cmd import wiring
+from freqctl.cmd import logs, wiring
 from freqctl.cmd.running import guarded
 from freqctl.controller.settings import Mode
 from freqctl.flags import add_config_option
@@ -36,7 +32,7 @@ def _run(args: argparse.Namespace) -> int:
         conf.set_override("mode", args.mode, "controller")
     if args.debug:
         conf.set_override("debug", True)
-    _set_up_logs(conf)
+    logs.set_up(conf)
     # A round makes objects for every VM, and a full collection stops every thread.
     gc.set_threshold(50_000)
     gc.freeze()
@@ -54,11 +50,3 @@ def _run(args: argparse.Namespace) -> int:
         )
         stop.wait()
     return 0
-
-
-def _set_up_logs(conf: cfg.ConfigOpts) -> None:
-    conf.set_default("use_stderr", True)
-    log.setup(conf, "freqctl")
-    if not conf.debug:  # the fake cloud's agents would drown the controller
-        for name in ("alembic", "freqctl_agent"):
-            logging.getLogger(name).setLevel(logging.WARNING)

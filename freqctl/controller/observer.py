@@ -187,11 +187,7 @@ class Observer:
             if agent.latest
             for usage in agent.latest.vms
         }
-        moved = {
-            step.vm: from_ms(step.finished_ms)
-            for step in records.migrations
-            if step.state is StepState.DONE and step.finished_ms
-        }
+        last_moves = {step.vm: step for step in records.migrations if step.state is StepState.DONE}
         oldest_ms = records.now_ms - self._settings.timing.agent_stale_s * 1000
         earlier, self._usage = self._usage, {}
         vms = []
@@ -202,5 +198,7 @@ class Observer:
                 self._usage[vm.id] = (seen_ms, usage)
                 beta = usage.beta
                 vm = replace(vm, beta=beta.mean, peak_beta=beta.peak, busy_cores=usage.busy_cores)
-            vms.append(replace(vm, moved=moved[vm.id]) if vm.id in moved else vm)
+            if move := last_moves.get(vm.id):
+                vm = replace(vm, moved=from_ms(move.finished_ms or 0), moved_from=move.source)
+            vms.append(vm)
         return tuple(vms)

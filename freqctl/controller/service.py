@@ -52,15 +52,13 @@ class Service:
         """An outage is logged once, not at every tick."""
         try:
             result = work()
-        except Exception as raised:  # logged below, where oslo.log does not say it twice
-            error = raised
-        else:
-            self._last_errors.pop(name, None)
-            return result
-        if repr(error) not in self._last_errors.values():
-            LOG.error("%s", error, exc_info=None if isinstance(error, StoreError) else error)
-        self._last_errors[name] = repr(error)
-        return None
+        except Exception as error:
+            if repr(error) not in self._last_errors.values():
+                LOG.error("%s", error, exc_info=not isinstance(error, StoreError))
+            self._last_errors[name] = repr(error)
+            return None
+        self._last_errors.pop(name, None)
+        return result
 
     def _lead(self) -> None:
         if not self._election.is_won():

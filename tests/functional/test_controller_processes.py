@@ -39,7 +39,7 @@ def test_a_signal_to_both_as_from_systemd_stops_them_in_order(controller):
 def test_the_api_does_not_outlive_a_killed_controller(controller):
     controller.process.kill()
     wait_for(lambda: not listens(controller.url), "the port to close")
-    assert "main process was killed" in controller.log
+    assert "main process was killed\n" in controller.log
 
 
 def test_a_controller_whose_api_was_killed_exits_so_that_it_is_restarted(controller):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from freqctl.clock import to_ms
 from freqctl.controller.election import Deposed
 from freqctl.drivers.cloud import CloudError
 from freqctl.drivers.cloud.fake import Fault
@@ -26,6 +27,16 @@ def test_a_swap_goes_by_way_of_a_third_host(make_rig):
     rig = make_rig(ABC, vms, planner=Scripted(x="b", y="a"))
     assert ended(rig).state == "succeeded"
     assert rig.requests() == [("x", "c"), ("y", "a"), ("x", "b")]
+
+
+def test_a_planner_learns_when_a_vm_last_moved_and_from_where(make_rig, mocker):
+    planner = Scripted(v="b")
+    rig = make_rig(ABC, [vm("v", "a")], planner=planner)
+    finished_ms = ended(rig).finished_ms
+    asked = mocker.spy(planner, "plan")
+    rig.until(lambda: asked.called)
+    (seen,) = asked.call_args.args[0].vms
+    assert (seen.host, seen.moved_from, to_ms(seen.moved)) == ("b", "a", finished_ms)
 
 
 def test_a_swap_with_nowhere_to_wait_is_left_out(make_rig):

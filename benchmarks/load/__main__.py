@@ -24,6 +24,7 @@ from agents import Agent, Tally
 
 EVERY_S = 10
 SCRAPE_EVERY_S = 15
+CONNECTING_S = 30
 MAX_P99_MS = 250
 MAX_GROWTH = 0.1  # of memory, from the second third of the steady phase to the last
 
@@ -67,25 +68,36 @@ async def steady(agents: list[Agent], controller: Controller, seconds: float) ->
     return set(tally.outcomes) == {"200"} and p99_ms < MAX_P99_MS and is_flat
 
 
+async def phase(agents: list[Agent], every_s: float, for_s: float) -> float:
+    """Return the share of the offered reports that the controller took."""
+    tally, offered = Tally(), len(agents) / every_s
+    await asyncio.gather(*(agent.run(every_s, for_s, tally) for agent in agents))
+    taken = tally.outcomes["200"] / for_s
+    print(
+        f"{offered:5.0f} a second for {for_s:.0f} s: took {taken:.0f}, "
+        f"p99 {percentile_ms(tally, 99):.0f} ms, {dict(tally.outcomes)}"
+    )
+    return taken / offered
+
+
 async def ramp(agents: list[Agent], step_s: float) -> None:
-    """Report ever more often, until a tenth of the reports are turned away."""
+    """Report ever more often, until the controller takes only half of what is offered."""
     for times in range(2, 21):
-        tally, every_s = Tally(), EVERY_S / times
-        await asyncio.gather(*(agent.run(every_s, step_s, tally) for agent in agents))
-        taken = tally.outcomes["200"]
-        print(
-            f"{len(agents) / every_s:5.0f} a second for {step_s:.0f} s: took {taken / step_s:.0f}, "
-            f"p99 {percentile_ms(tally, 99):.0f} ms, {dict(tally.outcomes)}"
-        )
-        if taken < 0.9 * tally.outcomes.total():
+        if await phase(agents, EVERY_S / times, step_s) < 0.5:
             return
 
 
 async def load(agents: list[Agent], controller: Controller, args: argparse.Namespace) -> bool:
+    if args.tls:
+        # The agents' halves of all the handshakes would take a core from the controller.
+        print("connecting:")
+        await phase(agents, CONNECTING_S, CONNECTING_S)
     is_met = await steady(agents, controller, args.seconds)
     if args.step_seconds:
         await ramp(agents, args.step_seconds)
     await asyncio.gather(*(agent.drain(within_s=120) for agent in agents))
+    for agent in agents:
+        agent.hang_up()
     return is_met
 
 
@@ -94,7 +106,7 @@ def main() -> int:
     parser.add_argument("--agents", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--step-seconds", type=float, default=30, help="0 leaves out the ramp")
-    parser.add_argument("--tls", action="store_true", help="with a handshake for each report")
+    parser.add_argument("--tls", action="store_true", help="as a real deployment would")
     args = parser.parse_args()
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))

@@ -30,13 +30,14 @@ class Agent:
         self._host, self._port, self._tls = host, port, tls
         self._head = (
             f"POST {protocol.REPORT_PATH.format(host=host)} HTTP/1.1\r\nHost: localhost\r\n"
-            f"Authorization: Bearer {agent_token(secret, host)}\r\nConnection: close\r\n"
+            f"Authorization: Bearer {agent_token(secret, host)}\r\n"
         )
         self._random = random.Random(host)
         self._beta = self._random.uniform(0, 0.04)  # drifts, so that each round changes some caps
         self._vms = vm_ids(host)
         self._spool: list[Interval] = []
         self._not_before = 0.0
+        self._link: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
         self._sampled_ms = round(time.time() * 1000)
         self.cap_khz: int | None = None
         self.vm_ms = 0  # all that it has sampled
@@ -86,12 +87,12 @@ class Agent:
         status = Status(STEPS_KHZ, self.cap_khz, watts=130, energy_source="rapl")
         body = msgspec.json.encode(Report(protocol.VERSION, self._host, status, sending))
         try:
-            answer = await asyncio.wait_for(self._post(body), TIMEOUT_S)
-        except OSError as error:
+            head, content = await asyncio.wait_for(self._post(body), TIMEOUT_S)
+        except (OSError, EOFError) as error:
             tally.outcomes[type(error).__name__] += 1
+            self.hang_up()
             return
-        head, _, content = answer.partition(b"\r\n\r\n")
-        code = head[9:12].decode() or "closed"
+        code = head[9:12].decode()
         tally.outcomes[code] += 1
         if code == "200":
             tally.latencies_s.append(time.monotonic() - due)
@@ -100,10 +101,17 @@ class Agent:
         elif wait := re.search(rb"(?i)retry-after: (\d+)", head):
             self._not_before = time.monotonic() + int(wait[1])
 
-    async def _post(self, body: bytes) -> bytes:
-        reader, writer = await asyncio.open_connection("127.0.0.1", self._port, ssl=self._tls)
-        try:
-            writer.write(f"{self._head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
-            return await reader.read()
-        finally:
-            writer.close()
+    async def _post(self, body: bytes) -> tuple[bytes, bytes]:
+        """Like the real agent, it keeps its connection for as long as the controller does."""
+        if self._link is None or self._link[0].at_eof():
+            self.hang_up()
+            self._link = await asyncio.open_connection("127.0.0.1", self._port, ssl=self._tls)
+        reader, writer = self._link
+        writer.write(f"{self._head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
+        head = await reader.readuntil(b"\r\n\r\n")
+        return head, await reader.readexactly(int(re.search(rb"(?i)length: (\d+)", head)[1]))
+
+    def hang_up(self) -> None:
+        if self._link:
+            self._link[1].transport.abort()
+        self._link = None

@@ -8,7 +8,6 @@ import msgspec
 
 from freqctl.api.errors import ApiError
 from freqctl.api.routing import Route
-from freqctl.protocol import MAX_BODY_BYTES
 
 MAX_NESTING = 32
 
@@ -36,8 +35,6 @@ def _convert(value: object, kind: Any, what: str) -> object:
 def _body(request: falcon.Request) -> bytes:
     if request.content_length is None and request.get_header("Transfer-Encoding"):
         raise ApiError(411, "send the body with a Content-Length")
-    if (request.content_length or 0) > MAX_BODY_BYTES:
-        raise ApiError(413, f"a body may have {MAX_BODY_BYTES} bytes at most")
     try:
         body = request.bounded_stream.read()
     except OSError as error:

@@ -1,20 +1,20 @@
 """The HTTP server."""
 
 import logging
-import random
+import resource
 import socket
 import ssl
 import threading
-from collections.abc import Iterable
-from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+from typing import Any
+from wsgiref.types import WSGIApplication
 
 from cheroot import wsgi
+from cheroot.server import HTTPConnection, HTTPServer
 from cheroot.ssl.builtin import BuiltinSSLAdapter
 from oslo_config import cfg
 
 from freqctl.addresses import is_loopback
-from freqctl.api.auth import is_report
-from freqctl.api.errors import ApiError
+from freqctl.api.gate import Gate
 from freqctl.conf import where
 from freqctl.errors import ConfigError
 
@@ -22,11 +22,19 @@ LOG = logging.getLogger(__name__)
 
 _MAX_HEADER_BYTES = 64 * 1024
 _BACKLOG = 4096
-_SHED_ABOVE = 256  # requests that wait for a thread
-_BACK_OFF_S = (5, 15)  # spread out, so that the agents do not return all at once
+_SILENCE_S = 10  # within a request, which holds a thread
+_IDLE_S = 75  # between requests. An agent keeps its connection, which spares a TLS handshake
+
+
+class _Connection(HTTPConnection):
+    def __init__(self, server: HTTPServer, sock: socket.socket, makefile: Any) -> None:
+        sock.settimeout(_SILENCE_S)  # cheroot has one time-out for both
+        super().__init__(server, sock, makefile)
 
 
 class _Cheroot(wsgi.Server):
+    ConnectionClass = _Connection
+
     def error_log(self, msg: str = "", level: int = logging.INFO, traceback: bool = False) -> None:
         LOG.log(level, "%s", msg, exc_info=traceback)
 
@@ -56,14 +64,15 @@ class Server:
 
     def __init__(self, conf: cfg.ConfigOpts, app: WSGIApplication) -> None:
         address = (conf.api.bind_host, conf.api.bind_port)
-        self._app = app
-        self._server = _Cheroot(
+        self._server: _Cheroot = _Cheroot(
             address,
-            self._shed,
+            Gate(app, conf.api.threads, waiting=lambda: self._server.requests.qsize),
             conf.api.threads,
             server_name="freqctl",
             request_queue_size=_BACKLOG,
+            timeout=_IDLE_S,
         )
+        self._server.keep_alive_conn_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2
         self._server.max_request_header_size = _MAX_HEADER_BYTES
         self._server.ssl_adapter = tls_adapter(conf)
         if not self._server.ssl_adapter and not is_loopback(address[0]):
@@ -90,10 +99,3 @@ class Server:
 
     def stop(self) -> None:
         self._server.stop()
-
-    def _shed(self, environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
-        """When requests pile up, agents are turned away: they can wait, and lose nothing by it."""
-        if is_report(environ) and self._server.requests.qsize > _SHED_ABOVE:
-            retry_after = {"Retry-After": str(random.randint(*_BACK_OFF_S))}
-            return ApiError(429, "the controller is overloaded", retry_after).send(start)
-        return self._app(environ, start)

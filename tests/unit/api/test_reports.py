@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from freqctl.db import StoreError
-from freqctl.protocol import MAX_BODY_BYTES, MAX_VMS
+from freqctl.protocol import MAX_VMS
 from tests.unit.api.client import Api
 from tests.unit.controller.rig import host, vm
 
@@ -66,10 +66,6 @@ def test_an_interval_from_far_off_does_not_make_the_host_look_fresh(rig, report)
 def test_deep_nesting_is_refused(rig, report, depth):
     body = json.dumps(report | {"deep": "X"}).replace('"X"', "[" * depth + "]" * depth)
     assert "nest 32 levels" in Api(rig).post(PATH, body=body).json["detail"]
-
-
-def test_a_huge_body_is_refused(rig):
-    assert Api(rig).post(PATH, body=b" " * (MAX_BODY_BYTES + 1)).status_code == 413
 
 
 def test_while_the_store_is_down_the_agent_is_asked_to_come_back(rig, report, mocker):

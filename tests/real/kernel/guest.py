@@ -15,6 +15,8 @@ from tests.support import ROOT
 CACHE = ROOT / ".cache" / "kernel"
 _PARAMETERS = "module/freqctl_rig/parameters"
 _REPLY_TIMEOUT_S = 300
+# With random addresses, QEMU would translate Python's machine code again for every process.
+_FAST = "norandmaps mitigations=off init_on_alloc=0 cryptomgr.notests"
 
 
 def _write_units(folder):
@@ -39,18 +41,28 @@ def _write_units(folder):
         (folder / name).write_text(text)
 
 
+def _compile_for_guest():
+    """Cache the bytecode of all that it imports. It is slow to compile, and cannot keep any."""
+    commands = ("daemon", "probe", "restore", "calibrate")
+    modules = [f"freqctl_agent.commands.{name}" for name in commands]
+    code = f"import tests.real.kernel.inside, freqctl_agent.cli, {', '.join(modules)}"
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=env, check=True)
+
+
 class Guest:
     def __init__(self, folder):
         assert (CACHE / "initramfs.cpio").exists(), "run tests/real/kernel/prepare first"
         units = folder / "units"
         _write_units(units)
+        _compile_for_guest()
         self._console = folder / "console.log"
         ours, theirs = socket.socketpair()
         # Software emulation needs no /dev/kvm, and has no frequency driver or RAPL of its own.
         command = f"""
             qemu-system-x86_64 -accel tcg -smp 4 -m 1024 -nodefaults -nic none -display none
             -no-reboot -kernel {CACHE}/vmlinuz -initrd {CACHE}/initramfs.cpio
-            -append 'console=ttyS0 quiet panic=-1 mitigations=off freqctl_guest units={units}'
+            -append 'console=ttyS0 quiet panic=-1 {_FAST} freqctl_guest units={units}'
             -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap
             -serial file:{self._console}
             -chardev socket,id=tests,fd={theirs.fileno()} -serial chardev:tests

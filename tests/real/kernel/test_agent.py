@@ -72,7 +72,6 @@ def installed(guest):
 def host(installed):
     """The daemon runs on from test to test, as it starts slowly under emulation."""
     installed.systemctl("start")
-    installed.lease(None)
     yield installed
     installed.guest.call("let_controller_hang", False)
     print(installed.guest.run("cat /run/agent.log; : >/run/agent.log"))
@@ -116,6 +115,7 @@ def test_cpus_that_return_are_capped_or_restored_as_the_lease_then_is(host):
         for cpu in (2, 3):
             host.machine.set_online(cpu, is_online)
 
+    host.lease(None)
     switch(False)
     host.lease(2_000_000)
     switch(True)

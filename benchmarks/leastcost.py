@@ -6,7 +6,7 @@ The two named weeks are held against their targets. Then come weeks on which the
 tuned: other seeds, and dates in the second half of 2010. Each --data folder holds prices.csv and
 temperatures.csv for that year; without one, prices are generated. Everything here is simulated.
 The exit code is 1 if a target is missed, if a VM-hour goes unserved that `bcffs` serves, or if a
-held-out week costs more than with `bcffs`.
+held-out week costs more than with `bcffs`. tune.py has the weeks for tuning.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import random
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from freqctl import conf, scenario
 from freqctl.model import Limits
 from freqctl.planners.bcffs import BCFFS
 from freqctl.planners.leastcost import LeastCost
-from freqctl.scenario.fleets import FLEETS
+from freqctl.scenario.fleets import FLEETS, Fleet
 from freqctl.scenario.generator import Recipe, generate
 from freqctl.scenario.sources import Sources
 from freqctl.signals.units import Quantity
@@ -53,15 +54,18 @@ def compare(
     all_met = True
     for setting, (most, aim) in TARGETS[fleet].items():
         planner = LeastCost() if stay_h is None else LeastCost(min_stay_h=stay_h)
-        began = time.process_time()
-        totals = simulate(week, "leastcost", planner, Terms(limits=SETTINGS[setting])).totals
+        limits = SETTINGS[setting]
+        terms, began = Terms(limits=limits), time.process_time()
+        totals = simulate(week, "leastcost", planner, terms).totals
         cpu_s, share = time.process_time() - began, totals.net_cost / baseline.net_cost
+        bound = simulate(week, "bcffs", BCFFS(), terms).totals if limits != Limits() else baseline
         served = totals.unserved_vm_hours <= baseline.unserved_vm_hours
         met = served and share <= (1 if held_out else most)
         target = "under 1" if held_out else f"at most {most}" + (f", aim {aim}" if aim else "")
         print(
             f"  {setting:25}{share:6.3f} {totals.migrations:6} migrations, "
             f"{totals.unserved_vm_hours:g} VM-hours unserved, {cpu_s:4.1f} s of CPU; "
+            f"bcffs under the same limits {bound.net_cost / baseline.net_cost:.3f}; "
             f"{target}: {'met' if met else 'MISSED'}",
             flush=True,
         )
@@ -69,22 +73,23 @@ def compare(
     return all_met
 
 
-def held_out_weeks(folder: Path | None, count: int) -> Iterator[tuple[str, scenario.Scenario, str]]:
-    """Each week has six of the sites, and the two fleets take turns."""
+def make_week(folder: Path | None, fleet: Fleet, start: datetime, seed: int) -> scenario.Scenario:
+    """With six of the sites in `folder`, or with generated ones."""
     names = {Quantity.PRICE: "prices.csv", Quantity.TEMPERATURE: "temperatures.csv"}
     paths = {quantity: folder / name for quantity, name in names.items()} if folder else {}
     everywhere = Sources.read(paths, [], conf.load(), [])
+    sites = random.Random(seed).sample(everywhere.sites, min(6, len(everywhere.sites)))
+    sources = replace(everywhere, sites=sorted(sites))
+    return generate(Recipe(seed=seed, fleet=fleet, sources=sources, start=start))
+
+
+def held_out_weeks(folder: Path | None, count: int) -> Iterator[tuple[str, scenario.Scenario, str]]:
+    """The two fleets take turns."""
     for number in range(count):
-        seed, fleet = FIRST_SEED + number, list(TARGETS)[number % 2]
+        fleet = list(TARGETS)[number % 2]
         start = FIRST_HELD_OUT + timedelta(days=number * 154 // count)
-        sites = random.Random(seed).sample(everywhere.sites, min(6, len(everywhere.sites)))
-        sources = Sources.read(paths, sorted(sites), conf.load(), [])
-        week = generate(Recipe(seed=seed, fleet=FLEETS[fleet], sources=sources, start=start))
-        yield (
-            f"{folder.name if folder else 'generated'} {start:%Y-%m-%d}, {fleet} fleet",
-            week,
-            fleet,
-        )
+        name = f"{folder.name if folder else 'generated'} {start:%Y-%m-%d}, {fleet} fleet"
+        yield name, make_week(folder, FLEETS[fleet], start, FIRST_SEED + number), fleet
 
 
 def main() -> int:

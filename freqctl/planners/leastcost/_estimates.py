@@ -1,5 +1,6 @@
 """`Market.offers` for many VMs at once. It leaves out the rarer placement rules."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,23 @@ class Bidders(NamedTuple):
         return cls(hosts, table, free, np.where(alone, market.net_if_empty[hosts], net))
 
 
-def best_offers(market: Market, numbers: Ints, bidders: Bidders) -> tuple[Ints, Floats]:
-    """For each placed VM, which bidder but its own host makes the lowest offer, and that offer."""
-    who, lowest = np.empty(len(numbers), np.intp), np.empty(len(numbers))
+def lowest_offers(market: Market, numbers: Ints, bidders: Bidders) -> Floats:
+    """For each of these placed VMs, the lowest offer of a bidder other than its own host."""
+    lowest = np.empty(len(numbers))
+    for batch, offers in _in_batches(market, numbers, bidders):
+        lowest[batch] = offers.min(axis=1)
+    return lowest
+
+
+def all_offers(market: Market, numbers: Ints, bidders: Bidders) -> Singles:
+    """By VM and bidder."""
+    table = np.empty((len(numbers), len(bidders.hosts)), np.float32)
+    for batch, offers in _in_batches(market, numbers, bidders):
+        table[batch] = offers
+    return table
+
+
+def _in_batches(market: Market, numbers: Ints, bidders: Bidders) -> Iterator[tuple[Ints, Singles]]:
     demands, homes = market.demands[numbers], market.cloud.homes[numbers]
     table = np.ascontiguousarray(bidders.table.transpose(1, 0, 2), np.float32)
     # VMs of one size share most of the work, so they are priced in the same batch.
@@ -55,9 +70,7 @@ def best_offers(market: Market, numbers: Ints, bidders: Bidders) -> tuple[Ints, 
         offers[homes[batch, None] == bidders.hosts] = BARRED
         if market.may_crowd:
             offers[demands[batch, WORK_CORES, None] - SLACK > bidders.free[WORK_CORES]] = BARRED
-        who[batch] = best = offers.argmin(axis=1)
-        lowest[batch] = offers[np.arange(len(batch)), best]
-    return who, lowest
+        yield batch, offers
 
 
 def _costs(market: Market, numbers: Ints, table: Singles, hosts: Ints) -> Singles:

@@ -7,7 +7,7 @@ import numpy as np
 
 from freqctl.model.numbers import Floats
 from freqctl.planners._hosts import Ints, Mask
-from freqctl.planners.leastcost._estimates import Bidders, best_offers
+from freqctl.planners.leastcost._estimates import Bidders, all_offers, lowest_offers
 from freqctl.planners.leastcost._market import SLACK, Market
 from freqctl.planners.leastcost._rates import CORES, RAM_GB
 
@@ -53,7 +53,7 @@ class _Prospects:
         self._homes = self._vacated.hosts
         self._least_gain = least_gain
         self._relief = market.net[self._homes] - self._vacated.net - least_gain
-        self._offer = best_offers(market, numbers, Bidders.as_they_are(market, hosts))[1]
+        self._offer = lowest_offers(market, numbers, Bidders.as_they_are(market, hosts))
         self._gain = self._relief - self._offer
 
     def single_moves(self) -> Iterator[Lead]:
@@ -83,12 +83,22 @@ class _Prospects:
         bidders = Bidders(
             self._homes[makers], vacated.table[..., makers], vacated.free[:, makers], net
         )
-        who, offer = best_offers(market, numbers[takers], bidders)
-        gain = self._relief[takers] - offer
-        for at in np.flatnonzero(gain > np.maximum(self._gain[takers], 0)).tolist():
-            maker = makers[who[at]]
-            chain = numbers.item(maker), numbers.item(takers[at])
-            yield Lead(gain.item(at) / 2, self._offer.item(maker) + gain.item(at), chain)
+        gains = self._relief[takers, None] - all_offers(market, numbers[takers], bidders)
+        alone = np.maximum(self._gain[takers], 0)
+        for taker, maker, gain in _pair_off(gains, alone):
+            chain = numbers.item(makers[maker]), numbers.item(takers[taker])
+            yield Lead(gain / 2, self._offer.item(makers[maker]) + gain, chain)
+
+
+def _pair_off(gains: Floats, least: Floats) -> Iterator[tuple[int, int, float]]:
+    """Rows, best first, each take their best free column if it gains more than their `least`."""
+    best = gains.max(axis=1)
+    rows = np.flatnonzero(best > least)
+    for row in rows[np.argsort(-best[rows])].tolist():
+        column = int(gains[row].argmax())
+        if (gain := gains.item(row, column)) > least.item(row):
+            yield row, column, gain
+            gains[:, column] = -np.inf
 
 
 def _worth_a_look(market: Market, movable: Mask) -> Ints:

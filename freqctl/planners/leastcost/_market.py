@@ -59,7 +59,7 @@ class Market:
         self.room = Room(hosts, self._rates, self.typical, self.demands)
         self.cost_if_empty = self._rates[ONE, 0] * ~hosts.powers_off
         self.net_if_empty = self.cost_if_empty - self.room.of_empty_hosts
-        self.stretch = (hosts.mhz[:, :1] / hosts.mhz - 1).T
+        self.stretch = (hosts.mhz[:, :1] / hosts.mhz - 1).T.copy()
 
         on_hosts = loads.by_host(cloud.where(), len(hosts))
         self._load, self._max_stretch = demands(on_hosts), on_hosts.max_stretch
@@ -122,9 +122,8 @@ class Market:
             by_home = np.append(own[np.lexsort((own, homes))], math.inf)
             first, end = self._first_of_home[hosts], self._first_of_home[hosts + 1]
             second = np.where(first + 1 < end, by_home[first + 1], math.inf)
-            by_step[self.stretch[:, hosts] > np.where(own[numbers] <= limit, second, limit)] = (
-                BARRED
-            )
+            limit = np.where(own[numbers] <= limit, second, limit)
+            by_step[self.stretch[:, hosts] > limit] = BARRED
         return by_step
 
     def largest_first(self, guests: Iterable[Guest]) -> list[Guest]:
@@ -140,14 +139,7 @@ class Market:
         vm, (cores, ram_gb, idle_cores) = guest.vm, self.free
         fit = allowed & (cores >= vm.cores - SLACK) & (ram_gb >= vm.ram_gb - SLACK)
         hosts = fit.nonzero()[0]
-        # einsum, because `@` would wake BLAS threads, which stall on a busy machine.
-        if len(hosts) * 4 < len(fit):
-            by_step = np.einsum("p,psh->sh", guest.demand, self.table.take(hosts, axis=2))
-        else:  # pricing every host is faster than picking out so many
-            by_step = np.einsum("p,psh->sh", guest.demand, self.table).take(hosts, axis=1)
-        if guest.max_stretch < math.inf:
-            by_step[self.stretch.take(hosts, axis=1) > guest.max_stretch] = BARRED
-        offers = np.minimum.reduce(by_step)
+        offers = self._costs_with(guest, hosts)
         offers -= self.room.worth(hosts, cores[hosts] - vm.cores, ram_gb[hosts] - vm.ram_gb)
         offers -= self.net[hosts]
         if self.may_crowd:
@@ -157,6 +149,17 @@ class Market:
         if guest.left != NOWHERE:
             offers[hosts == guest.left] = BARRED
         return hosts, offers
+
+    def _costs_with(self, guest: Guest, hosts: Ints) -> Floats:
+        few = len(hosts) * 4 < len(self.net)  # or pricing all is faster than picking them out
+        table = self.table.take(hosts, axis=2) if few else self.table
+        # einsum, because `@` would wake BLAS threads, which stall on a busy machine.
+        by_step = np.einsum("p,psh->sh", guest.demand, table)
+        if guest.max_stretch < math.inf:
+            stretch = self.stretch.take(hosts, axis=1) if few else self.stretch
+            np.putmask(by_step, stretch > guest.max_stretch, BARRED)
+        costs: Floats = np.minimum.reduce(by_step)
+        return costs if few else costs[hosts]
 
     def best_host(
         self, guest: Guest, among: Mask | None = None, under: float = math.inf

@@ -10,8 +10,8 @@ from freqctl.planners.leastcost._rates import CORES, ONE, RAM_GB, Typical
 
 _WAKING = 0.03  # as a share of a host's idle cost: a spare that is on comes before one that is off
 _GROWTH = 1.1  # hosts are priced for this many times the present VMs
-_GAP_FILLED = 0.8  # the share of its worth that a gap is expected to earn
-_HOST_FILLED = 0.55  # the same for an empty host. It must be less, or good hosts are never opened
+_GAP_FILLED = 0.8  # the share of its worth that a gap earns. Near 1, emptying hosts gains nothing
+_HOST_FILLED = 0.45  # the same for an empty host. It must be less, or good hosts are never opened
 _FIT_EXPONENT = 0.3  # a gap that a tenth of the VMs fit still has half its worth: many will pass
 _BEND = 0.01
 _CELLS = 4096

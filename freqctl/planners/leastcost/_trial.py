@@ -16,6 +16,10 @@ class Trial:
         self.gain = 0.0  # the same, counting the worth of free room too
         self.before_opening: int | None = None  # how many moves came before one to an empty host
 
+    @property
+    def moves(self) -> int:
+        return len(self._made)
+
     def send(self, guests: Sequence[Guest], under: float = math.inf) -> bool:
         """Move each VM to its best offer. False if one gets none, or the first none `under`."""
         market, target, last_size = self._market, None, None

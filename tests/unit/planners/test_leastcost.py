@@ -9,7 +9,7 @@ from hypothesis import given
 from freqctl.model import Costs, CubicCurve, Group, HostState, MeasuredCurve, MigrationModel
 from freqctl.model.rules import Occupancy, violations
 from freqctl.planners.bcffs import BCFFS
-from freqctl.planners.leastcost import LeastCost, _leads
+from freqctl.planners.leastcost import LeastCost, _leads, _moves
 from tests.support import START
 from tests.unit.planners.clouds import (
     FIXED,
@@ -286,6 +286,29 @@ class TestMoves:
         vms = [vm("little", "big", 1, 16), vm("large", "far", 1, 32)]
         made = plan(cloud(hosts, vms, sites))
         assert list(made.migrations.items()) == [("little", "small"), ("large", "big")]
+
+    def test_several_vms_make_way_in_one_round(self, monkeypatch):
+        monkeypatch.setattr(_moves, "_SECOND_PASS", 1)
+        sites = [site("cheap", 0.02), site("dear", 0.1)]
+        hosts, vms = [], []
+        for n in range(5):
+            hosts += [host(f"big{n}", 1, 32, "cheap"), host(f"small{n}", 1, 16, "cheap")]
+            hosts.append(host(f"far{n}", 1, 32, "dear"))
+            vms += [vm(f"little{n}", f"big{n}", 1, 16), vm(f"large{n}", f"far{n}", 1, 32)]
+        assert len(plan(cloud(hosts, vms, sites)).migrations) == 10
+
+    def test_a_host_that_a_round_frees_is_used_in_that_round(self):
+        sites = [site("cheap", 0.02), site("dear", 0.1)]
+        hosts = [host(name, 4, 32, "cheap") for name in "ab"] + [host("far", 4, 32, "dear")]
+        vms = [vm("w", "a", 1, 8), vm("x", "a", 1, 8), vm("y", "b", 1, 8), vm("z", "b", 1, 8)]
+        made = plan(cloud(hosts, [*vms, vm("large", "far", 1, 32)], sites))
+        assert len(made.migrations) == 3
+        assert made.migrations["large"] in "ab"
+
+    def test_half_full_hosts_with_many_vms_are_paired_off_in_one_round(self):
+        hosts = [host(f"h{n}", 128, 512) for n in range(12)]
+        snapshot = cloud(hosts, [vm(f"v{n}", f"h{n % 12}", 1, 4, beta=0.1) for n in range(12 * 62)])
+        assert len({each.host for each in after(snapshot, plan(snapshot)).vms}) == 6
 
     def test_a_vm_whose_limit_holds_a_host_at_full_speed_joins_its_like(self):
         vms = [vm(f"io{n}", "a", beta=0.01) for n in range(3)]

@@ -56,7 +56,7 @@ class Market:
         self.stays = stays(cloud, settings.min_stay_h)
         self._fees, self._fee_row = fees_per_h(cloud, ahead, self.stays.left)
         self._rates = rates(cloud, ahead.per_it_kwh, self.typical)
-        self.room = Room(hosts, self._rates, self.typical, self.demands)
+        self.room = Room(cloud, self._rates, self.typical, self.demands)
         self.cost_if_empty = self._rates[ONE, 0] * ~hosts.powers_off
         self.net_if_empty = self.cost_if_empty - self.room.of_empty_hosts
         self.stretch = (hosts.mhz[:, :1] / hosts.mhz - 1).T.copy()
@@ -175,8 +175,7 @@ class Market:
         if vm.host is not None and self.may_crowd:
             allowed &= self.free[WORK_CORES] >= guest.demand[WORK_CORES] - SLACK
         hosts, offers = self.offers(guest, allowed)
-        offers += self.surcharge[hosts]
-        if len(hosts) and offers[best := offers.argmin()] < under:
+        if len(hosts) and offers[best := (offers + self.surcharge[hosts]).argmin()] < under:
             return int(hosts[best])
         return None
 

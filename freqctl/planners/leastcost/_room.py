@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from freqctl.model.numbers import Floats
-from freqctl.planners._hosts import HostTable, Ints
+from freqctl.planners._cloud import Cloud
+from freqctl.planners._hosts import Ints
 from freqctl.planners.leastcost._rates import CORES, ONE, RAM_GB, Typical
 
 _WAKING = 0.03  # as a share of a host's idle cost: a spare that is on comes before one that is off
@@ -24,7 +25,8 @@ class Room:
     cloud's VMs would need sets the price of a slot. Room on a cheaper host is worth the difference.
     """
 
-    def __init__(self, hosts: HostTable, rates: Floats, typical: Typical, demands: Floats) -> None:
+    def __init__(self, cloud: Cloud, rates: Floats, typical: Typical, demands: Floats) -> None:
+        hosts = cloud.hosts
         per_vm = np.tensordot(typical.demand[:ONE], rates[:ONE], 1)
         when_full = rates[ONE] + per_vm * typical.slots
         best_step = when_full.argmin(axis=0), np.arange(len(hosts))
@@ -40,8 +42,10 @@ class Room:
         self._per_free_slot: Floats = _GAP_FILLED * np.maximum(
             self.slot_price - per_vm[best_step], 0
         )
-        rent = _HOST_FILLED * np.maximum(self.slot_price - per_slot, 0) * typical.slots
-        self.of_empty_hosts: Floats = rent + _WAKING * idle * ~hosts.on
+        rent = np.maximum(self.slot_price - per_slot, 0) * typical.slots
+        # Gathering gaps into one empty host loses no room, so it must lose none of their worth.
+        filled = np.where(cloud.count > 0, _GAP_FILLED, _HOST_FILLED)
+        self.of_empty_hosts: Floats = filled * rent + _WAKING * idle * ~hosts.on
         self._by_cores = _Gaps(demands[:, CORES], typical.cores, hosts.usable_cores.max())
         self._by_ram = _Gaps(demands[:, RAM_GB], typical.ram_gb, hosts.usable_ram_gb.max())
 

@@ -8,7 +8,9 @@ def _seconds(name: str, default: float, text: str, least: float = 0) -> cfg.Opt:
 
 
 GROUP = cfg.OptGroup(
-    "fake", help="The fake cloud; see docs/fake-cloud.md. Seconds are those of its own clock."
+    "fake",
+    help="The fake cloud; see docs/fake-cloud.md. Seconds are those of its own clock. record_size, "
+    "url and controller_urls serve freqctl's own tests, and may change between releases.",
 )
 OPTS = [
     cfg.FloatOpt(

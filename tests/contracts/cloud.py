@@ -2,6 +2,7 @@
 
 Subclass the classes whose abilities the cloud has, as `TestSomething`, and provide a fixture
 `stage` that returns a `Stage`. Each test starts from two enabled hosts with room for a few VMs.
+Boots and migrations are slow in a real cloud, so a test checks all that it can of each.
 """
 
 from contextlib import closing
@@ -100,9 +101,9 @@ def assert_refused(stage, move):
 class CloudContract:
     def test_lists_each_host_once_with_its_site_and_capacity(self, stage):
         hosts = stage.driver.inventory().hosts
-        assert len({listed.host.name for listed in hosts}) == len(hosts)
-        for name in (stage.source, stage.target):
-            listed = listed_host(stage.driver, name)
+        by_name = {listed.host.name: listed for listed in hosts}
+        assert len(by_name) == len(hosts)
+        for listed in (by_name[stage.source], by_name[stage.target]):
             assert (listed.up, listed.disabled_by) == (True, None)
             assert listed.host.site
             assert listed.host.offered_cores > 0
@@ -114,10 +115,12 @@ class CloudContract:
         assert vm.cores >= 1
         assert vm.ram_gb > 0
 
-    def test_forgets_a_deleted_vm(self, stage):
-        vm = stage.boot(stage.source)
-        stage.delete(vm)
-        assert vm not in [listed.id for listed in stage.driver.inventory().vms]
+    def test_a_request_that_never_left_is_unseen_and_then_gone_with_its_vm(self, stage):
+        move = move_of(stage, stage.boot(stage.source))
+        assert stage.driver.migration_status(move).state is MoveState.UNSEEN
+        stage.delete(move.vm)
+        assert stage.driver.migration_status(move).state is MoveState.GONE
+        assert move.vm not in [listed.id for listed in stage.driver.inventory().vms]
 
     def test_a_stopped_vm_keeps_its_host_and_does_not_migrate(self, stage):
         vm = stage.boot(stage.source)
@@ -125,7 +128,7 @@ class CloudContract:
         assert not listed_vm(stage.driver, vm).running
         assert_refused(stage, move_of(stage, vm))
 
-    def test_a_migration_is_done_only_when_the_vm_is_on_the_target(self, stage):
+    def test_a_migration_is_done_only_when_the_vm_is_on_the_target_and_stays_done(self, stage):
         vm = stage.boot(stage.source)
         held_gb = listed_host(stage.driver, stage.target).host.held_ram_gb
         move = move_of(stage, vm)
@@ -135,33 +138,17 @@ class CloudContract:
         assert (moved.host, moved.running) == (stage.target, True)
         assert listed_host(stage.driver, stage.target).host.held_ram_gb == pytest.approx(held_gb)
 
-    def test_a_request_that_never_left_is_unseen(self, stage):
-        move = move_of(stage, stage.boot(stage.source))
-        assert stage.driver.migration_status(move).state is MoveState.UNSEEN
+        with closing(stage.new_driver()) as restarted:
+            assert restarted.migration_status(move).state is MoveState.DONE
+        stage.driver.abort_migration(move)
+        assert stage.driver.migration_status(move).state is MoveState.DONE
+        assert listed_vm(stage.driver, vm).host == stage.target
 
     def test_an_earlier_migration_of_the_vm_is_not_taken_for_a_later_one(self, stage):
         vm = stage.boot(stage.source)
         migrate(stage, move_of(stage, vm))
         migrate(stage, move_of(stage, vm, back=True))
         assert stage.driver.migration_status(move_of(stage, vm)).state is MoveState.UNSEEN
-
-    def test_another_driver_finds_how_a_migration_ended(self, stage):
-        move = move_of(stage, stage.boot(stage.source))
-        migrate(stage, move)
-        with closing(stage.new_driver()) as restarted:
-            assert restarted.migration_status(move).state is MoveState.DONE
-
-    def test_the_migration_of_a_deleted_vm_is_gone(self, stage):
-        move = move_of(stage, stage.boot(stage.source))
-        stage.delete(move.vm)
-        assert stage.driver.migration_status(move).state is MoveState.GONE
-
-    def test_aborting_a_finished_migration_changes_nothing(self, stage):
-        move = move_of(stage, stage.boot(stage.source))
-        migrate(stage, move)
-        stage.driver.abort_migration(move)
-        assert stage.driver.migration_status(move).state is MoveState.DONE
-        assert listed_vm(stage.driver, move.vm).host == stage.target
 
     def test_disabling_and_enabling_are_safe_to_repeat(self, stage):
         for _ in range(2):
@@ -207,45 +194,25 @@ class CapacityContract:
 class InFlightContract:
     """For clouds in which a test can keep a migration running."""
 
-    def _stalled(self, stage):
-        move = move_of(stage, stage.boot(stage.source))
-        held_gb = listed_host(stage.driver, stage.target).host.held_ram_gb
+    def test_a_migration_holds_room_and_cannot_be_doubled_until_it_is_aborted(self, stage):
+        def held_gb():
+            return listed_host(stage.driver, stage.target).host.held_ram_gb
+
+        move, before_gb = move_of(stage, stage.boot(stage.source)), held_gb()
         stage.stall_migration(move.vm)
         stage.driver.start_migration(move)
-        stage.wait_for(
-            lambda: listed_host(stage.driver, stage.target).host.held_ram_gb > held_gb,
-            "the migration to claim room on its target",
-        )
-        return move, held_gb
-
-    def _abort(self, stage, move):
-        stage.driver.abort_migration(move)
-        return ending(stage, move)
-
-    def test_a_migrating_vm_is_listed_on_its_source_and_holds_room_on_its_target(self, stage):
-        move, held_gb = self._stalled(stage)
+        stage.wait_for(lambda: held_gb() > before_gb, "the migration to claim room on its target")
         vm = listed_vm(stage.driver, move.vm)
         assert (vm.host, vm.movable) == (stage.source, False)
-        target = listed_host(stage.driver, stage.target).host
-        assert target.held_ram_gb == pytest.approx(held_gb + vm.ram_gb)
-        self._abort(stage, move)
+        assert held_gb() == pytest.approx(before_gb + vm.ram_gb)
 
-    def test_another_driver_finds_a_migration_in_flight_and_cannot_double_it(self, stage):
-        move, _ = self._stalled(stage)
         with closing(stage.new_driver()) as restarted:
             assert restarted.migration_status(move).state is MoveState.RUNNING
             with pytest.raises(MigrationRefused):
                 restarted.start_migration(move_of(stage, move.vm))
-        self._abort(stage, move)
 
-    def test_an_aborted_migration_rolls_back_and_frees_the_target(self, stage):
-        move, held_gb = self._stalled(stage)
-        assert self._abort(stage, move).state is MoveState.ROLLED_BACK
-        stage.wait_for(
-            lambda: (
-                listed_host(stage.driver, stage.target).host.held_ram_gb == pytest.approx(held_gb)
-            ),
-            "the target's room to be freed",
-        )
+        stage.driver.abort_migration(move)
+        assert ending(stage, move).state is MoveState.ROLLED_BACK
+        stage.wait_for(lambda: held_gb() == pytest.approx(before_gb), "the room to be freed")
         vm = listed_vm(stage.driver, move.vm)
         assert (vm.host, vm.running) == (stage.source, True)

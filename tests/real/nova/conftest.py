@@ -28,8 +28,8 @@ def layout(control_plane):
 
 
 @pytest.fixture(scope="session")
-def computes(layout):
-    started = Computes(layout)
+def computes(control_plane):
+    started = Computes(control_plane)
     try:
         started.start_all()
         yield started

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.contracts.cloud import CapacityContract, CloudContract, InFlightContract, Stage
+from tests.support import wait_for
 
 
 class NovaStage(Stage):
@@ -19,7 +20,7 @@ class NovaStage(Stage):
 
     def stop(self, vm):
         self._cloud.act(vm, "os-stop")
-        self._cloud.await_status(vm, "SHUTOFF")
+        self._cloud.await_state(vm, "stopped")
 
     def delete(self, vm):
         self._cloud.delete(vm)
@@ -32,6 +33,10 @@ class NovaStage(Stage):
 
     def stall_migration(self, vm):
         self._cloud.set_metadata(vm, {"lab:migration": "stall"})
+
+    def wait_for(self, condition, what):
+        """Less often than in other clouds, as each look takes CPU from Nova's own work."""
+        return wait_for(condition, what, timeout_s=120, every_s=0.5)
 
 
 class TestNova(CloudContract, CapacityContract, InFlightContract):

@@ -18,15 +18,13 @@ class TestABusyCloud:
     """More servers, groups and hosts than fit on a page."""
 
     @pytest.fixture(scope="class")
-    def ids(self, admin):
+    @classmethod
+    def ids(cls, admin):
         tenant = admin.create_user("tina", "acme", "member")
         spread = admin.group("anti-affinity", max_server_per_host=2)
         for _ in range(3):
             admin.group("affinity")  # they push `spread` off the first page
-        provider = admin.provider("thrifty2")
-        admin.placement("PUT", "/traits/CUSTOM_GOLD")
-        traits = {"traits": ["CUSTOM_GOLD"], "resource_provider_generation": provider["generation"]}
-        admin.placement("PUT", f"/resource_providers/{provider['uuid']}/traits", traits)
+        admin.add_trait("thrifty2", "CUSTOM_GOLD")
 
         strict = {"freqctl:migrate": "false", "freqctl:max_slowdown": "0.02"}
         loose = {"freqctl:migrate": "true", "freqctl:max_slowdown": "0.9"}
@@ -46,7 +44,7 @@ class TestABusyCloud:
         admin.await_active(*vms.values())
         admin.act(vms["locked"], "lock")
         admin.act(vms["resized"], "resize", {"flavorRef": admin.flavor(2, 3)})
-        admin.await_status(vms["resized"], "VERIFY_RESIZE")
+        admin.await_state(vms["resized"], "resized")
         yield SimpleNamespace(**vms, spread=spread, project=tenant.connection.current_project_id)
         admin.reset()
 
@@ -127,9 +125,8 @@ def test_it_logs_in_through_clouds_yaml(admin, layout, make_conf, monkeypatch):
     conf = make_conf("[nova]\ncloud = lab\nregions = RegionOne\nsites_from = region")
     with contextlib.closing(nova.create(conf)) as driver:
         hosts = driver.inventory().hosts
-    assert [(listed.region, listed.host.site) for listed in hosts] == [("RegionOne",) * 2] * len(
-        HOSTS
-    )
+    places = [(listed.region, listed.host.site) for listed in hosts]
+    assert places == [("RegionOne", "RegionOne")] * len(HOSTS)
 
 
 def test_a_controller_whose_clock_is_ahead_still_finds_its_migration(cloud, make_driver, mocker):

@@ -32,7 +32,7 @@ def test_a_migration_that_takes_too_long_is_aborted(cloud, controller):
     vm, _ = cloud.await_active(
         cloud.request("dear2", metadata={"lab:migration": "stall"}), cloud.anchor("dear1")
     )
-    controller.start("auto", "[executor]\nmigration_timeout_s = 5\n")
+    controller.start("auto", "[executor]\nmigration_timeout_s = 3\n")
     assert controller.await_move(vm)["state"] == "timed_out"
     controller.wait_for(lambda: cloud.migrations(vm)[0]["status"] == "cancelled", "the abort")
     assert state_of(cloud, vm) == ("ACTIVE", "dear2")

@@ -22,6 +22,7 @@ class Bmc:
         config, port = self._folder / "sushy.conf", self._layout.ports["redfish"]
         config.write_text(
             "import logging; logging.basicConfig(level=logging.INFO)\n"  # shows each reset's type
+            "import random; random.randint = lambda *_: 3\n"  # a reset's seconds, or else up to 11
             f"SUSHY_EMULATOR_FAKE_SYSTEMS = {[system]!r}\n"
             f"SUSHY_EMULATOR_STATE_DIR = {str(self._folder)!r}\n"
         )
@@ -41,6 +42,8 @@ class Bmc:
         elif state == "On" and not is_running:
             self._computes.start(self._host)
             self._agents.start(self._host)
+        if state == "Off":
+            self._computes.age_heartbeat(self._host)  # each time: a last one may have been queued
         return state
 
     def log(self):

@@ -10,6 +10,17 @@ from tests.support import wait_for
 IMAGE = "0b1a9c00-0000-4000-8000-000000000001"  # any id will do
 PATIENCE_S = 120
 
+# Waiting reads Nova's tables: polling its API would cost more CPU than the work that is awaited.
+SERVER = """
+    SELECT vm_state, task_state, host FROM (
+        SELECT uuid, deleted, vm_state, task_state, host FROM nova_cell1.instances UNION ALL
+        SELECT uuid, deleted, vm_state, task_state, host FROM nova_cell0.instances
+    ) AS cells WHERE uuid = %s AND deleted = 0
+"""
+SERVERS = "SELECT instance_uuid FROM nova_api.instance_mappings WHERE NOT queued_for_delete"
+CONSUMERS = "SELECT DISTINCT consumer_id FROM placement.allocations"
+GROUPS = "SELECT uuid FROM nova_api.instance_groups"
+
 
 def _checked(response):
     assert response.ok, response.text
@@ -68,33 +79,37 @@ class Cloud:
         return self.nova("POST", "/servers", body)["server"]["id"]
 
     def boot(self, host=None, **details):
-        return self.await_status(self.request(host, **details), "ACTIVE")
+        return self.await_state(self.request(host, **details), "active")
 
     def await_active(self, *vms):
-        return [self.await_status(vm, "ACTIVE") for vm in vms]
+        return [self.await_state(vm, "active") for vm in vms]
 
     def anchor(self, host, **size):
         """Ask for a server that opts out of migration, and so draws the others to its host."""
         return self.request(host, flavor=self.flavor(**size), metadata={"freqctl:migrate": "false"})
 
-    def await_status(self, vm, status):
+    def await_state(self, vm, wanted):
         def reached():
-            server = self.server(vm)
-            assert server["status"] in (status, "BUILD") or "fault" not in server, server["fault"]
-            return server["status"] == status and not server["OS-EXT-STS:task_state"]
+            for state, task, _ in sql(self.layout, SERVER, vm):
+                assert state != "error", self.server(vm).get("fault")
+                return (state, task) == (wanted, None)
+            return False  # it is still being scheduled
 
-        wait_for(reached, f"{vm} to be {status}", PATIENCE_S, every_s=0.3)
+        wait_for(reached, f"{vm} to be {wanted}", PATIENCE_S)
         return vm
 
     def server(self, vm):
         return self.nova("GET", f"/servers/{vm}")["server"]
 
     def host_of(self, vm):
-        return self.server(vm)["OS-EXT-SRV-ATTR:host"]
+        ((_, _, host),) = sql(self.layout, SERVER, vm)
+        return host
 
     def servers(self):
-        """A set, as Nova may list a server twice while it is being scheduled."""
-        return {server.id for server in self.connection.compute.servers(False, all_projects=True)}
+        return self._column(SERVERS)
+
+    def _column(self, statement):
+        return [value for (value,) in sql(self.layout, statement)]
 
     def act(self, vm, action, arguments=None):
         self.nova("POST", f"/servers/{vm}/action", {action: arguments})
@@ -114,7 +129,9 @@ class Cloud:
     def delete(self, *vms):
         for vm in vms:
             self.connection.compute.delete_server(vm)
-        wait_for(lambda: not set(vms) & self.servers(), "deletion", PATIENCE_S, every_s=0.3)
+        wait_for(
+            lambda: not any(sql(self.layout, SERVER, vm) for vm in vms), "deletion", PATIENCE_S
+        )
 
     def service(self, host):
         (service,) = self.nova("GET", f"/os-services?binary=nova-compute&host={host}")["services"]
@@ -124,10 +141,14 @@ class Cloud:
         self.nova("PUT", f"/os-services/{self.service(host)['id']}", fields)
 
     def provider(self, host):
-        (provider,) = self.placement("GET", f"/resource_providers?name={host}")[
-            "resource_providers"
-        ]
-        return provider
+        return self.placement("GET", f"/resource_providers?name={host}")["resource_providers"][0]
+
+    def add_trait(self, host, trait):
+        """Beside those that it has: without them the scheduler would pass the host over."""
+        self.placement("PUT", f"/traits/{trait}")
+        path = f"/resource_providers/{self.provider(host)['uuid']}/traits"
+        found = self.placement("GET", path)
+        self.placement("PUT", path, found | {"traits": [*found["traits"], trait]})
 
     @contextlib.contextmanager
     def claim(self, host, **resources):
@@ -148,10 +169,11 @@ class Cloud:
     def reset(self):
         """No servers, allocations or groups, and every host enabled and up."""
         self.delete(*self.servers())
-        self._drop_allocations()
-        while groups := self.nova("GET", "/os-server-groups")["server_groups"]:
-            for group in groups:
-                self.nova("DELETE", f"/os-server-groups/{group['id']}")
+        # Nova leaks the allocation of a migration whose driver raised. Others may be gone by now.
+        for consumer in self._column(CONSUMERS):
+            self.connection.placement.delete(f"/allocations/{consumer}")
+        for group in self._column(GROUPS):
+            self.nova("DELETE", f"/os-server-groups/{group}")
         for service in self.nova("GET", "/os-services?binary=nova-compute")["services"]:
             if (
                 service["status"] == "disabled"
@@ -159,15 +181,6 @@ class Cloud:
                 or service["state"] != "up"
             ):
                 self._restore(service["host"])
-
-    def _drop_allocations(self):
-        """Nova leaks that of a migration whose driver raised, even once the server is deleted."""
-        for provider in self.placement("GET", "/resource_providers")["resource_providers"]:
-            path = f"/resource_providers/{provider['uuid']}/allocations"
-            for consumer in self.placement("GET", path)["allocations"]:
-                self.connection.placement.delete(
-                    f"/allocations/{consumer}"
-                )  # it may be gone by now
 
     def _restore(self, host):
         self.set_service(host, forced_down=False)

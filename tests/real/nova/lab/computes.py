@@ -3,14 +3,18 @@
 import sys
 
 from tests.real.nova.lab.control_plane import sql
-from tests.real.nova.lab.layout import HOSTS, PROGRAMS
+from tests.real.nova.lab.layout import HOSTS, OPENSTACK_ENV, PROGRAMS
 from tests.real.nova.lab.processes import Processes
+
+AGE_HEARTBEAT = """
+    UPDATE nova_cell1.services SET last_seen_up = UTC_TIMESTAMP() - INTERVAL 1 HOUR WHERE host = %s
+"""
 
 
 class Computes:
-    def __init__(self, layout):
-        self._layout = layout
-        self.processes = Processes(layout.root / "logs")
+    def __init__(self, control_plane):
+        self._control_plane, self._layout = control_plane, control_plane.layout
+        self.processes = Processes(self._layout.root / "logs", OPENSTACK_ENV)
 
     def start_all(self):
         for host in HOSTS:
@@ -19,8 +23,7 @@ class Computes:
         self.processes.wait_for(
             lambda: len(sql(self._layout, stocked)) == len(HOSTS), "the computes' inventories"
         )
-        command = f"--config-file {self._layout.root}/nova.conf cell_v2 discover_hosts"
-        self.processes.run("nova-manage", sys.executable, PROGRAMS / "manage.py", command)
+        self._control_plane.manage("nova", "cell_v2 discover_hosts")
 
     def start(self, host):
         (self._layout.root / host).mkdir(exist_ok=True)
@@ -34,3 +37,7 @@ class Computes:
 
     def stop(self, host):
         self.processes.stop(host)
+
+    def age_heartbeat(self, host):
+        """Spare a test the minute that Nova takes to miss a stopped service."""
+        sql(self._layout, AGE_HEARTBEAT, host)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import openstack
 import pymysql
 
-from tests.real.nova.lab.layout import PASSWORD, PROGRAMS, Layout
+from tests.real.nova.lab.layout import OPENSTACK_ENV, PASSWORD, PROGRAMS, Layout
 from tests.real.nova.lab.processes import Processes
 from tests.support import script
 
@@ -29,8 +29,10 @@ def connect(layout, user="admin", project="admin"):
 
 
 def sql(layout, statement, *values):
+    port = layout.ports["mariadb"]
     with (
-        pymysql.connect(host="127.0.0.1", port=layout.ports["mariadb"], user="root") as database,
+        # Unless TLS is off, each connection parses every CA of the machine.
+        pymysql.connect(host="127.0.0.1", port=port, user="root", ssl_disabled=True) as database,
         database.cursor() as cursor,
     ):
         cursor.execute(statement, values)
@@ -42,7 +44,7 @@ class ControlPlane:
     def __init__(self, root):
         self.layout = Layout.under(root)
         folders = {f"OS_{name}_CONFIG_DIR": str(root) for name in ("KEYSTONE", "PLACEMENT", "NOVA")}
-        self.processes = Processes(root / "logs", folders)
+        self.processes = Processes(root / "logs", folders | OPENSTACK_ENV)
 
     def start(self):
         for name in ("keystone.conf", "placement.conf", "nova.conf", "clouds.yaml"):
@@ -63,7 +65,13 @@ class ControlPlane:
     def restart_scheduler(self):
         """The weigher then remembers no answers."""
         self.processes.stop("scheduler")
-        self.processes.start("scheduler", *self._command("nova-scheduler"))
+        self._launch("scheduler")
+
+    def manage(self, service, *commands):
+        """Run commands of `keystone-manage`, `placement-manage` or `nova-manage`."""
+        config = self.layout.root / f"{service}.conf"
+        program = (sys.executable, PROGRAMS / "manage.py", service, config)
+        self.processes.run(f"{service}-manage", *program, *commands)
 
     def _await(self, service):
         self.processes.wait_for(lambda: listens(self.layout.ports[service]), service)
@@ -73,9 +81,10 @@ class ControlPlane:
         self.processes.start(service, sys.executable, PROGRAMS / "serve.py", module, port)
         self._await(service)
 
-    def _command(self, name):
-        """A script such as `nova-conductor`, with its service's config file."""
-        return script(name), "--config-file", self.layout.root / f"{name.split('-')[0]}.conf"
+    def _launch(self, part):
+        """Start nova-conductor or nova-scheduler."""
+        config = self.layout.root / "nova.conf"
+        self.processes.start(part, script(f"nova-{part}"), "--config-file", config)
 
     def _start_rabbitmq(self):
         home, ports = self.layout.root / "rabbitmq", self.layout.ports
@@ -119,16 +128,13 @@ class ControlPlane:
             sql(self.layout, f"CREATE DATABASE {name}")
 
     def _start_keystone(self):
-        manage = ("keystone", *self._command("keystone-manage"))
-        self.processes.run(*manage, "db_sync")
-        self.processes.run(*manage, "fernet_setup", "--keystone-user=0", "--keystone-group=0")
-        self.processes.run(
-            *manage,
-            "bootstrap",
-            f"--bootstrap-password={PASSWORD}",
-            f"--bootstrap-public-url={self.layout.url('keystone')}",
-            f"--bootstrap-internal-url={self.layout.url('keystone')}",
-            "--bootstrap-region-id=RegionOne",
+        url = self.layout.url("keystone")
+        self.manage(
+            "keystone",
+            "db_sync",
+            "fernet_setup --keystone-user=0 --keystone-group=0",
+            f"bootstrap --bootstrap-password={PASSWORD} --bootstrap-region-id=RegionOne "
+            f"--bootstrap-public-url={url} --bootstrap-internal-url={url}",
         )
         self._serve("keystone", "keystone.wsgi.api")
         admin = connect(self.layout)
@@ -146,23 +152,20 @@ class ControlPlane:
         )
 
     def _start_placement(self):
-        self.processes.run("placement", *self._command("placement-manage"), "db", "sync")
+        self.manage("placement", "db sync")
         self._serve("placement", "placement.wsgi.api")
         self._serve("stubs", "stubs")
 
     def _create_cells(self):
-        config, database = f"--config-file {self.layout.root}/nova.conf", self.layout.database
-        self.processes.run(
-            "nova-manage",
-            sys.executable,
-            PROGRAMS / "manage.py",
-            f"{config} api_db sync",
-            f"{config} cell_v2 map_cell0 --database_connection {database}/nova_cell0",
-            f"{config} cell_v2 create_cell --name cell1",
-            f"{config} db sync",
+        self.manage(
+            "nova",
+            "api_db sync",
+            f"cell_v2 map_cell0 --database_connection {self.layout.database}/nova_cell0",
+            "cell_v2 create_cell --name cell1",
+            "db sync",
         )
 
     def _start_nova(self):
-        self.processes.start("conductor", *self._command("nova-conductor"))
-        self.processes.start("scheduler", *self._command("nova-scheduler"))
+        self._launch("conductor")
+        self._launch("scheduler")
         self._serve("nova", "nova.wsgi.osapi_compute")

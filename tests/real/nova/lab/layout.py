@@ -8,6 +8,7 @@ from tests.support import free_port
 
 PROGRAMS = Path(__file__).with_name("programs")
 TEMPLATES = Path(__file__).with_name("etc")
+OPENSTACK_ENV = {"PYTHONPATH": str(PROGRAMS)}  # for its sitecustomize.py
 
 # Ties go to the first name, so the cheap site comes last: only its price can make it win.
 ZONES = {"dear": ("dear1", "dear2"), "thrifty": ("thrifty1", "thrifty2")}

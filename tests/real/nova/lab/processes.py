@@ -62,4 +62,4 @@ class Processes:
                     raise AssertionError(f"{name} exited:\n{self.log(name)[-3000:]}")
             return condition()
 
-        return wait_for(alive_and_true, what, timeout_s, every_s=0.5)
+        return wait_for(alive_and_true, what, timeout_s, every_s=0.25)

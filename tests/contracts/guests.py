@@ -72,7 +72,7 @@ class GuestsContract:
 
     def test_counters_begin_again_with_a_new_process(self, hypervisor):
         uuid = hypervisor.start()
-        before = wait_until_run(hypervisor, uuid, 3_000_000_000)
+        before = wait_until_run(hypervisor, uuid, 1_500_000_000)
         hypervisor.shut_off(uuid)
         hypervisor.start_again(uuid)
         assert wait_until_run(hypervisor, uuid, 0).vcpus[0][0] < before.vcpus[0][0]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 
 import requests
@@ -22,10 +23,10 @@ token = {token}
 libvirt_uri = {node.read_only_uri}
 sysfs_root = {folder}/sys
 state_dir = {folder}/state
-sample_s = 1
-report_s = 0.5
-beta_smoothing_s = 2
 """
+FAST_PACE = "sample_s = 0.5\nreport_s = 0.25\nbeta_smoothing_s = 1\n"
+# Under a controller guests migrate, and β must smooth over the moment for which that stops them.
+STEADY_PACE = "sample_s = 1\nreport_s = 0.5\nbeta_smoothing_s = 2\n"
 # hv2's electricity is the cheaper. Under fixed pricing every cap pays that no VM feels.
 CONTROLLER_CONF = f"""
 [api]
@@ -65,7 +66,7 @@ class Daemon:
     _process = None
 
     def launch(self, *command):
-        self._process = subprocess.Popen(command)
+        self._process = subprocess.Popen(command, start_new_session=True)
 
     def check_alive(self):
         assert self._process.poll() is None, f"{self._process.args[0]} has ended"
@@ -79,8 +80,9 @@ class Daemon:
             self.kill()
 
     def kill(self):
-        if self._process:
-            self._process.kill()
+        """With its children, as systemd does: a controller's API outlives it by a moment."""
+        if self._process and self._process.poll() is None:
+            os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
 
 
@@ -109,9 +111,8 @@ class Agent(Daemon):
         self.tap = Wiretap(controller_url)
         token = agent_token(AGENT_SECRET, node.name)
         config = folder / "agent.conf"
-        config.write_text(
-            AGENT_CONF.format(node=node, url=self.tap.url, token=token, folder=folder)
-        )
+        text = AGENT_CONF.format(node=node, url=self.tap.url, token=token, folder=folder)
+        config.write_text(text + (STEADY_PACE if controller_url else FAST_PACE))
         self.launch(script("freqctl-agent"), "--config", config)
 
     def close(self):

@@ -36,8 +36,8 @@ def settled(agent, vm, check, since_ms=0):
 
 
 def next_intervals(agent, vm):
-    # A second later, since the agent's idea of the controller's clock is not exact.
-    since_ms = now_ms() + 1000
+    # A sample later, since the agent's idea of the controller's clock is not exact.
+    since_ms = now_ms() + 500
     return wait_for(lambda: len(found := agent.usage(vm, since_ms)) >= 2 and found, "two samples")
 
 
@@ -110,7 +110,7 @@ def test_a_restart_of_libvirtd_loses_neither_beta_nor_time(hv1, guests, start_ag
 def test_a_lease_ends_while_libvirtd_blocks(hv1, guests, start_agent):
     guests.boot(hv1, "halt")
     agent = start_agent(hv1)
-    agent.tap.terms = {"cap_khz": CAP_KHZ, "lease_s": 3}
+    agent.tap.terms = {"cap_khz": CAP_KHZ, "lease_s": 2}
     wait_for(lambda: agent.machine.effective_khz() == CAP_KHZ, "the cap")
     with hv1.frozen():
         agent.tap.is_awake.clear()

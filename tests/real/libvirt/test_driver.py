@@ -19,7 +19,7 @@ from tests.contracts.cloud import listed_host, listed_vm
 from tests.real.libvirt.guests import crawl, hurry, wait_until_copying
 from tests.support import wait_for
 
-IMPATIENT = "[libvirt]\ntimeout_s = 3\n"
+IMPATIENT = "[libvirt]\ntimeout_s = 1.5\n"
 
 # A controller that dies with a migration in flight.
 DOOMED = """
@@ -107,6 +107,12 @@ def test_a_paused_guest_is_not_running_and_stays(driver, hv1, guests):
     domain.suspend()
     vm = listed_vm(driver, domain.UUIDString())
     assert (vm.running, vm.movable) == (False, False)
+
+
+def test_a_guest_that_is_pinned_as_a_whole_stays(driver, hv1, guests):
+    domain = hv1.host.createXML(guests.xml().replace("<vcpu ", '<vcpu cpuset="0" '))
+    with pytest.raises(MigrationRefused, match="pinned"):
+        driver.start_migration(move_of(domain))
 
 
 def test_a_persistent_guest_is_defined_once_with_its_pending_changes(driver, hv1, hv2, guests):

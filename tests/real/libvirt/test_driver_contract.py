@@ -10,9 +10,9 @@ from tests.real.libvirt.node import remove
 class RealStage(Stage):
     source, target = "hv1", "hv2"
 
-    def __init__(self, nodes, guests, make_driver, state_path):
+    def __init__(self, nodes, guests, make_driver, state_path, heavy):
         self._nodes = {node.name: node for node in nodes}
-        self._guests, self._state_path = guests, state_path
+        self._guests, self._state_path, self._heavy = guests, state_path, heavy
         self.new_driver = make_driver
         self.driver = make_driver()
 
@@ -20,7 +20,7 @@ class RealStage(Stage):
         return self._nodes[self.source].find(vm)
 
     def boot(self, host):
-        return self._guests.boot(self._nodes[host], heavy=True).UUIDString()
+        return self._guests.boot(self._nodes[host], heavy=self._heavy).UUIDString()
 
     def stop(self, vm):
         self._domain(vm).destroy()
@@ -40,10 +40,13 @@ class RealStage(Stage):
         crawl(self._domain(vm))
 
 
-@pytest.fixture
-def stage(nodes, guests, make_driver, tmp_path):
-    return RealStage(nodes, guests, make_driver, tmp_path)
+class TestLibvirt(CloudContract, CapacityContract):
+    @pytest.fixture
+    def stage(self, nodes, guests, make_driver, tmp_path):
+        return RealStage(nodes, guests, make_driver, tmp_path, heavy=False)
 
 
-class TestLibvirt(CloudContract, CapacityContract, InFlightContract):
-    pass
+class TestLibvirtInFlight(InFlightContract):
+    @pytest.fixture
+    def stage(self, nodes, guests, make_driver, tmp_path):
+        return RealStage(nodes, guests, make_driver, tmp_path, heavy=True)

@@ -19,12 +19,13 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from freqctl import conf, scenario
-from freqctl.model import Limits
+from freqctl.model import Limits, Plan, Snapshot
 from freqctl.planners.bcffs import BCFFS
 from freqctl.planners.leastcost import LeastCost
 from freqctl.scenario.fleets import FLEETS, Fleet
 from freqctl.scenario.generator import Recipe, generate
 from freqctl.scenario.sources import Sources
+from freqctl.signals.series import HOUR
 from freqctl.signals.units import Quantity
 from freqctl.simulator.replay import Terms, simulate
 
@@ -46,14 +47,32 @@ FIRST_HELD_OUT = datetime(2010, 7, 19, tzinfo=UTC)
 FIRST_SEED = 100
 
 
+class Clairvoyant(LeastCost):
+    """Is told the week's coming prices. It shows what a perfect forecast would be worth."""
+
+    def __init__(self, week: scenario.Scenario) -> None:
+        super().__init__()
+        self._week = week
+        hours = [week.start + number * HOUR for number in range((week.end - week.start) // HOUR)]
+        self._prices = {site.name: list(map(site.prices.at, hours)) for site in week.sites}
+
+    def plan(self, snapshot: Snapshot) -> Plan:
+        next_hour = (snapshot.time - self._week.start) // HOUR + 1
+        sites = [
+            replace(site, day_ahead_prices=tuple(self._prices[site.name][next_hour:]))
+            for site in snapshot.sites
+        ]
+        return super().plan(replace(snapshot, sites=tuple(sites)))
+
+
 def compare(
-    name: str, week: scenario.Scenario, fleet: str, held_out: bool, stay_h: float | None
+    name: str, week: scenario.Scenario, fleet: str, held_out: bool, foresight: bool
 ) -> bool:
     baseline = simulate(week, "bcffs", BCFFS()).totals
     print(f"{name}: bcffs costs {baseline.net_cost:.2f} with {baseline.migrations} migrations")
     all_met = True
     for setting, (most, aim) in TARGETS[fleet].items():
-        planner = LeastCost() if stay_h is None else LeastCost(min_stay_h=stay_h)
+        planner = Clairvoyant(week) if foresight else LeastCost()
         limits = SETTINGS[setting]
         terms, began = Terms(limits=limits), time.process_time()
         totals = simulate(week, "leastcost", planner, terms).totals
@@ -98,15 +117,15 @@ def main() -> int:
     parser.add_argument("--modern-week", type=Path, metavar="DIR")
     parser.add_argument("--data", type=Path, action="append", metavar="DIR")
     parser.add_argument("--weeks", type=int, default=6, help="held-out weeks for each --data")
-    parser.add_argument("--min-stay-h", type=float, help="in place of the planner's default")
+    parser.add_argument("--foresight", action="store_true", help="tell the planner future prices")
     args = parser.parse_args()
     met = True
     for fleet, folder in (("paper", args.paper_week), ("modern", args.modern_week)):
         if folder:
-            met &= compare(folder.name, scenario.read(folder), fleet, False, args.min_stay_h)
+            met &= compare(folder.name, scenario.read(folder), fleet, False, args.foresight)
     for folder in args.data or [None]:
         for name, week, fleet in held_out_weeks(folder, args.weeks):
-            met &= compare(name, week, fleet, True, args.min_stay_h)
+            met &= compare(name, week, fleet, True, args.foresight)
     return 0 if met else 1
 
 

@@ -130,7 +130,8 @@ class Cloud:
     def lift(self, vm: VM) -> None:
         self.put(vm, NOWHERE)
 
-    def put(self, vm: VM, host: int) -> None:
+    def put(self, vm: VM, host: int) -> int:
+        """Return where it was."""
         home = self.home_of(vm)
         earlier, source = self._changes.pop(vm.id, (vm, home))
         if source != NOWHERE:
@@ -139,6 +140,7 @@ class Cloud:
             self._count(vm, host, +1)
         if host != home:
             self._changes[vm.id] = vm, host
+        return source
 
     def _count(self, vm: VM, host: int, sign: int) -> None:
         self.count[host] = self.count.item(host) + sign  # twice as fast as +=

@@ -3,9 +3,10 @@
 import heapq
 from bisect import bisect_left, insort
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
+from operator import itemgetter
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from freqctl.planners._hosts import Ints, Mask
 from freqctl.planners._vms import NOWHERE
 
 Entry = tuple[float, float, float, int]  # free cores, free RAM, cost, host
+_FREE_CORES = itemgetter(0)
 _GRAIN = 1e6  # room is compared in millionths, so that rounding errors break no tie
 
 
@@ -56,9 +58,10 @@ class Pools:
             if cores >= vm.cores and ram_gb >= vm.ram_gb:
                 return host
         first = None
-        for scan in self._scans(vm, allowed):
-            if (entry := next(scan, None)) and (first is None or entry < first):
-                first = entry
+        for entries in self._within_reach_of(vm):
+            at = _next_that_fits(entries, vm, allowed)
+            if at is not None and (first is None or entries[at] < first):
+                first = entries[at]
         self._last = (allowed, first[-1]) if first else None
         return first[-1] if first else None
 
@@ -66,8 +69,7 @@ class Pools:
         return next(self._empty_that_fit(vm, self._cloud.open_to(vm)), None)
 
     def put(self, vm: VM, host: int) -> None:
-        source = self._cloud.host_of(vm)
-        self._cloud.put(vm, host)
+        source = self._cloud.put(vm, host)
         if source != NOWHERE:
             self._refile(source)
         self._refile(host)
@@ -77,7 +79,8 @@ class Pools:
         allowed = self._cloud.open_to(vm)
         if among is not None:
             allowed = allowed & hosts.named(among)
-        active = (entry[-1] for entry in heapq.merge(*self._scans(vm, allowed)))
+        scans = (_all_that_fit(entries, vm, allowed) for entries in self._within_reach_of(vm))
+        active = (entry[-1] for entry in heapq.merge(*scans))
         best = islice(chain(active, self._empty_that_fit(vm, allowed)), limit)
         return [hosts.names[host] for host in best]
 
@@ -101,11 +104,10 @@ class Pools:
         cost = self._cost.item(host)
         return round(cores * _GRAIN) / _GRAIN, round(ram_gb * _GRAIN) / _GRAIN, cost, host
 
-    def _scans(self, vm: VM, allowed: Mask) -> list[Iterator[Entry]]:
-        home = self._cloud.home_of(vm)
-        if home != NOWHERE:
-            return [_that_fit(self._active[self._cloud.zone.item(home)], vm, allowed)]
-        return [_that_fit(entries, vm, allowed) for entries in self._active.values()]
+    def _within_reach_of(self, vm: VM) -> Iterable[list[Entry]]:
+        if vm.host is None:
+            return self._active.values()
+        return [self._active[self._cloud.zone.item(self._cloud.home_of(vm))]]
 
     def _empty_that_fit(self, vm: VM, allowed: Mask) -> Iterator[int]:
         fit = self._is_empty & (self._empty_cores >= vm.cores) & (self._empty_ram_gb >= vm.ram_gb)
@@ -113,15 +115,23 @@ class Pools:
         yield from map(int, hosts[allowed[hosts]])
 
 
-def _that_fit(entries: list[Entry], vm: VM, allowed: Mask) -> Iterator[Entry]:
+def _all_that_fit(entries: list[Entry], vm: VM, allowed: Mask) -> Iterator[Entry]:
+    at = _next_that_fits(entries, vm, allowed)
+    while at is not None:
+        yield entries[at]
+        at = _next_that_fits(entries, vm, allowed, at + 1)
+
+
+def _next_that_fits(entries: list[Entry], vm: VM, allowed: Mask, start: int = 0) -> int | None:
     # Half the tolerance, because the entries are rounded.
     cores, ram_gb = vm.cores - ROOM_TOLERANCE / 2, vm.ram_gb - ROOM_TOLERANCE / 2
-    position = bisect_left(entries, (cores,))
-    while position < len(entries):
-        entry = entries[position]
-        if entry[1] < ram_gb:
-            position = bisect_left(entries, (entry[0], ram_gb), position)
-            continue
-        if allowed[entry[-1]]:
-            yield entry
-        position += 1
+    at = bisect_left(entries, cores, start, key=_FREE_CORES)
+    while at < len(entries):
+        free_cores, free_ram_gb, _, host = entries[at]
+        if free_ram_gb < ram_gb:
+            at = bisect_left(entries, (free_cores, ram_gb), at)
+        elif allowed[host]:
+            return at
+        else:
+            at += 1
+    return None

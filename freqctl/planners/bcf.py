@@ -24,13 +24,16 @@ class BCF:
         return self._pools(self._cloud(snapshot))
 
     def _algorithm_1(self, cloud: Cloud, lifted: list[VM]) -> bool:
-        """Place the waiting and the `lifted` VMs. False if a lifted VM is left without a host."""
+        """Place the waiting and the `lifted` VMs.
+
+        Give up if a lifted VM is left without a host, or if too many of them change hosts.
+        """
         for vm in lifted:
             cloud.lift(vm)
         to_alloc = sorted(cloud.waiting + lifted, key=lambda vm: (-vm.cores, -vm.ram_gb, vm.id))
         if not to_alloc:
             return True
-        pools = self._pools(cloud)
+        pools, budget, migrations = self._pools(cloud), cloud.snapshot.limits.migrations, 0
         for vm in to_alloc:
             host = pools.first_active(vm)
             if host is None:
@@ -39,6 +42,10 @@ class BCF:
                 pools.put(vm, host)
             elif vm.host is not None:
                 return False
+            if budget is not None and vm.host is not None:
+                migrations += host != cloud.home_of(vm)
+                if migrations > budget:
+                    return False
         return True
 
     def _pools(self, cloud: Cloud) -> Pools:
@@ -49,10 +56,8 @@ class BCF:
     def _place(self, snapshot: Snapshot) -> Cloud:
         """Run Algorithm 1, and again with fewer VMs lifted for as long as it breaks a rule."""
         cloud = self._cloud(snapshot)
-        budget = snapshot.limits.migrations
-        for lifted in self._vms_to_lift(cloud, budget):
-            placed = self._algorithm_1(cloud, lifted)
-            if placed and (budget is None or len(cloud.plan().migrations) <= budget):
+        for lifted in self._vms_to_lift(cloud, snapshot.limits.migrations):
+            if self._algorithm_1(cloud, lifted):
                 return cloud
             cloud.undo_changes()
         self._algorithm_1(cloud, [])

@@ -186,8 +186,7 @@ class Market:
         return fits and bool(self.cloud.open_to(guest.vm)[host])
 
     def put(self, guest: Guest, host: int) -> None:
-        source = self.cloud.host_of(guest.vm)
-        self.cloud.put(guest.vm, host)
+        source = self.cloud.put(guest.vm, host)
         if source != NOWHERE:
             guests = self.guests_on(source)
             gone = guests.pop(guest.vm.id)

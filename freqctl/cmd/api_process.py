@@ -6,6 +6,7 @@ would wait behind them at each call to the database. The two processes meet only
 
 import logging
 import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -82,6 +83,7 @@ def _run_child(serve: Serve, pipe: Connection, parents_end: Connection) -> None:
                 pipe.recv()
         except (EOFError, ConnectionError):
             LOG.error("The API stops: the controller's main process was killed")
+            os._exit(1)  # at once, to free the port for its successor
 
 
 def _url_or_error(serve: Serve, clock: Clock, cleanup: ExitStack) -> str | FreqctlError:

@@ -39,7 +39,8 @@ def _run(args: argparse.Namespace) -> int:
 
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+        # In a thread, since the handler may interrupt code that holds the event's lock.
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
     with wiring.running(conf, stop) as url:
         cloud = conf.controller.cloud_driver
         print(

@@ -7,7 +7,7 @@ from collections import Counter
 from freqctl.drivers.cloud.fake import Fault
 from tests.real.ha.lab import trial
 from tests.real.ha.lab.faults import LINKS
-from tests.real.ha.lab.servers import Etcd, MariaDB
+from tests.real.ha.lab.servers import Etcd, MariaDB, PostgreSQL, Redis
 from tests.real.ha.lab.wired import Trap
 
 # How often each kind is drawn, and its variants. The slow ones are the rare ones.
@@ -28,21 +28,22 @@ KINDS = {
 }
 
 
-def draw(count, seed):
+def draw(count, seed, without):
     dice = random.Random(seed)
-    weights = [weight for weight, _ in KINDS.values()]
-    kinds = [*KINDS, *dice.choices(list(KINDS), weights, k=max(0, count - len(KINDS)))]
+    kinds = [kind for kind in KINDS if kind not in without]
+    kinds += dice.choices(kinds, [KINDS[kind][0] for kind in kinds], k=max(0, count - len(kinds)))
     dice.shuffle(kinds)
     return [(kind, *dice.sample(KINDS[kind][1], bool(KINDS[kind][1]))) for kind in kinds]
 
 
 def test_every_safety_rule_holds_after_each_fault(server, tmp_path, pytestconfig):
     option = pytestconfig.option
-    faults = [each.split(":") for each in option.only] or draw(option.faults, option.seed)
+    servers = (PostgreSQL, Redis) if option.postgresql else (MariaDB, Etcd)
+    without = ["fill_database_disk"] if option.postgresql else []  # it is written for InnoDB
+    faults = [each.split(":") for each in option.only] or draw(option.faults, option.seed, without)
     with trial.running(
         tmp_path,
-        server(MariaDB),
-        server(Etcd),
+        *map(server, servers),
         option.seed,
         size=3,
         hurried=True,

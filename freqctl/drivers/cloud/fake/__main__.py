@@ -35,7 +35,8 @@ def _serve(conf: cfg.ConfigOpts) -> None:
     address, urls = build.address(conf), _controller_urls(conf)
     ended = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: ended.set())
+        # In a thread, since the handler may interrupt code that holds the event's lock.
+        signal.signal(number, lambda *_: threading.Thread(target=ended.set).start())
     clock, world, fleet = build.assemble(conf)
     with ExitStack() as stack:
         try:

@@ -57,6 +57,7 @@ comed_url = {cluster.feed.url}
 url = {cluster.cloud.url}
 """,
         )
+        self._launches = 0
         self.skew_clock(0)
         command = [sys.executable, "-m", "tests.real.ha.lab.wired", folder, *config]
         super().__init__(command, folder.with_suffix(".log"), env=os.environ | environment)
@@ -71,9 +72,15 @@ url = {cluster.cloud.url}
         """Waits out a 503."""
         return until(lambda: self.request("GET", path), f"an answer to {path}").json()
 
+    def launch(self):
+        self._launches += not self.runs
+        super().launch()
+
     def answers(self):
+        """By its banner too, since the API of one that was just killed may still answer."""
         with suppress(requests.ConnectionError):
-            return self.request("GET", "/healthcheck").ok
+            has_started = self.log.count("freqctl is running") == self._launches
+            return has_started and self.request("GET", "/healthcheck").ok
 
     def skew_clock(self, seconds):
         draft = self._folder / "draft"

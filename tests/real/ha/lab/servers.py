@@ -114,6 +114,9 @@ class PostgreSQL(_DatabaseServer):
         command += ["-k", disk, "--max_wal_size=64MB", "--min_wal_size=32MB"]
         super().__init__(disk, command, log, user="postgres")
 
+    def stop(self, number=signal.SIGINT):
+        return super().stop(number)  # on SIGTERM it would wait for its clients to leave
+
     def kill(self):
         if self.runs:
             self.stop(signal.SIGQUIT)  # as abrupt as SIGKILL, but it takes its children along

@@ -11,7 +11,7 @@
     _leads     which running VMs might do better elsewhere, from `_estimates`
     _moves     those moves are tried (`_trial`), and kept if they pay
 
-The constants in these modules were tuned on generated weeks; docs/planners.md says which.
+The constants in these modules were tuned with benchmarks/tune.py.
 """
 
 import math

@@ -13,7 +13,7 @@ from freqctl.planners.leastcost._forecast import HOURS_AHEAD, forecast
 
 _AGE_SAMPLE = 1000
 _LEAST_STAY_H = 1.25  # even where moves are free, many VMs stay for another hour
-_TURN_SHARE = 0.12  # the budget goes to the worst placed VMs, so they wait less than a full turn
+_TURN_SHARE = 0.08  # the budget goes to the worst placed VMs, so they wait less than a full turn
 _USUAL_PRICE_GAP = 0.3  # what a move between sites saves, as a share of the VM's energy bill
 
 

@@ -43,8 +43,10 @@ class Room:
             self.slot_price - per_vm[best_step], 0
         )
         rent = np.maximum(self.slot_price - per_slot, 0) * typical.slots
-        # Gathering gaps into one empty host loses no room, so it must lose none of their worth.
-        filled = np.where(cloud.count > 0, _GAP_FILLED, _HOST_FILLED)
+        # Merging half-empty hosts loses no room, so it must lose none of the room's worth.
+        half_empty = (cloud.count > 0) & (cloud.free_cores() >= cloud.used_cores)
+        half_empty &= cloud.free_ram_gb() >= cloud.used_ram_gb
+        filled = np.where(half_empty, _GAP_FILLED, _HOST_FILLED)
         self.of_empty_hosts: Floats = filled * rent + _WAKING * idle * ~hosts.on
         self._by_cores = _Gaps(demands[:, CORES], typical.cores, hosts.usable_cores.max())
         self._by_ram = _Gaps(demands[:, RAM_GB], typical.ram_gb, hosts.usable_ram_gb.max())

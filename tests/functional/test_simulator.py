@@ -156,7 +156,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(freqctl, tmp_path, tables, f
         (["--beta", "1.5"], "from 0 to 1"),
         (["--beta", "nan"], "from 0 to 1"),
         (["--hosts", "0"], "--hosts"),
-        (["--start", "June"], "is not a time like"),
+        (["--start", "June"], "is no time such as"),
         (["--prices", "missing.csv"], "missing.csv"),
         (["--beta", "0.1", "--beta-traces", "x"], "give one"),
     ],

@@ -40,4 +40,4 @@ def utc_time(text: str) -> datetime:
         return (given if given.tzinfo else given.replace(tzinfo=UTC)).astimezone(UTC)
     except (ValueError, OverflowError):
         example = "2026-03-01 or 2026-03-01T08:00+01:00"
-        raise argparse.ArgumentTypeError(f"{text!r} is not a time like {example}") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is no time such as {example}") from None

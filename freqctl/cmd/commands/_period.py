@@ -13,7 +13,7 @@ def _month(text: str) -> tuple[datetime, datetime]:
         start = datetime.strptime(text, "%Y-%m").replace(tzinfo=UTC)
         return start, (start + timedelta(days=31)).replace(day=1)
     except (ValueError, OverflowError):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a month like 2026-03") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is no month such as 2026-03") from None
 
 
 def add_options(parser: argparse.ArgumentParser, default_start: str) -> None:

@@ -82,6 +82,8 @@ def bars(
 
 def _bar_label(value: float) -> str:
     """Short enough for a narrow bar, without making 0 of a few cents."""
+    if 1e4 <= abs(value) < 1e5:
+        return f"{value / 1e3:.0f}k"
     places = 0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2
     return short(round(value, places))
 

@@ -15,8 +15,8 @@ class Pricing(StrEnum):
 
 
 def perceived_mhz(beta: Real, mhz: Real, max_mhz: Real) -> Real:
-    """Eq. 4."""
-    return beta * mhz + (1 - beta) * max_mhz
+    """Eq. 4, β · f + (1 − β) · f_max, arranged so that it is exact at f_max."""
+    return max_mhz - beta * (max_mhz - mhz)
 
 
 @dataclass(frozen=True, slots=True)

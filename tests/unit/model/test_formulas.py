@@ -75,3 +75,9 @@ def test_beta_is_the_usage_at_full_speed_and_one_when_saturated():
 
 def test_slowdown():
     assert slowdown(0.5, 2000, 2600) == pytest.approx(0.15)
+
+
+@pytest.mark.parametrize("pricing", list(Pricing))
+def test_nothing_at_all_is_lost_at_full_speed(pricing):
+    betas, top = np.linspace(0, 1, 1001), np.full(1001, 2600.0)
+    assert not Tariff(pricing).loss_per_h(4, betas, top, top).any()

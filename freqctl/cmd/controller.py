@@ -2,14 +2,13 @@
 
 import argparse
 import gc
-import signal
-import threading
 from collections.abc import Sequence
 
 from freqctl.cmd import logs, wiring
 from freqctl.cmd.running import guarded
 from freqctl.controller.settings import Mode
 from freqctl.flags import add_config_option
+from freqctl.stopping import Stop
 
 PROGRAM = "freqctl-controller"
 
@@ -37,11 +36,8 @@ def _run(args: argparse.Namespace) -> int:
     gc.set_threshold(50_000)
     gc.freeze()
 
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        # In a thread, since the handler may interrupt code that holds the event's lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    with wiring.running(conf, stop) as url:
+    stop = Stop()
+    with wiring.running(conf, on_failure=stop.set) as url:
         cloud = conf.controller.cloud_driver
         print(
             f"freqctl is running on the {cloud} cloud, in {conf.controller.mode} mode.\n"

@@ -2,8 +2,7 @@
 
 import os
 import socket
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from tempfile import TemporaryDirectory
@@ -74,8 +73,8 @@ def check(conf: cfg.ConfigOpts) -> None:
 
 
 @contextmanager
-def running(conf: cfg.ConfigOpts, stop: threading.Event) -> Iterator[str]:
-    """A controller, and its URL. It sets `stop` if it cannot go on."""
+def running(conf: cfg.ConfigOpts, on_failure: Callable[[], None]) -> Iterator[str]:
+    """A controller, and its URL. After calling `on_failure`, it raises when the block ends."""
     checked, planner = settings.from_conf(conf), _planner(conf)
     auth = Auth(conf)
     with ExitStack() as cleanup:
@@ -88,7 +87,7 @@ def running(conf: cfg.ConfigOpts, stop: threading.Event) -> Iterator[str]:
         election = cleanup.enter_context(closing(_election(conf, parts.database)))
         migrations.require_current(parts.database)
 
-        url = api.start(parts.clock, when_ended=stop.set)
+        url = api.start(parts.clock, when_ended=on_failure)
         service = Service(parts, election, f"{socket.gethostname()}:{os.getpid()}")
         service.start()
         if isinstance(parts.cloud, fake.FakeDriver):

@@ -1,5 +1,6 @@
 """The controller's two processes start and end as one."""
 
+import os
 import signal
 import socket
 
@@ -34,6 +35,13 @@ def test_a_signal_to_both_as_from_systemd_stops_them_in_order(controller):
     controller.stop()
     assert not controller.api.is_running()
     assert "ERROR" not in controller.log
+
+
+def test_a_signal_that_the_kernel_gives_to_another_thread_stops_it_too(controller):
+    pid = controller.process.pid
+    other = min(thread.id for thread in psutil.Process(pid).threads() if thread.id != pid)
+    os.kill(other, signal.SIGTERM)  # Linux prefers the thread that is named
+    assert controller.process.wait(60) == 0
 
 
 def test_the_api_does_not_outlive_a_killed_controller(controller):

@@ -2,9 +2,7 @@
 
 import argparse
 import logging
-import signal
 import sys
-import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 
@@ -15,6 +13,7 @@ from freqctl.drivers.cloud.fake import build
 from freqctl.drivers.cloud.fake.server import serving
 from freqctl.errors import ConfigError, FreqctlError
 from freqctl.flags import add_config_option
+from freqctl.stopping import Stop
 
 PROGRAM = "python -m freqctl.drivers.cloud.fake"
 
@@ -33,10 +32,7 @@ def _controller_urls(conf: cfg.ConfigOpts) -> list[str]:
 
 def _serve(conf: cfg.ConfigOpts) -> None:
     address, urls = build.address(conf), _controller_urls(conf)
-    ended = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        # In a thread, since the handler may interrupt code that holds the event's lock.
-        signal.signal(number, lambda *_: threading.Thread(target=ended.set).start())
+    stop = Stop()
     clock, world, fleet = build.assemble(conf)
     with ExitStack() as stack:
         try:
@@ -47,7 +43,7 @@ def _serve(conf: cfg.ConfigOpts) -> None:
         stack.callback(fleet.close)
         fleet.start(urls)
         print(f"The fake cloud is at {conf.fake.url}, and reports to {', '.join(urls)}", flush=True)
-        ended.wait()
+        stop.wait()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

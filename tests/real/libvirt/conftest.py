@@ -97,8 +97,8 @@ def driver(make_driver):
 @pytest.fixture
 def start_agent(nodes, tmp_path):
     with ExitStack() as stack:
-        yield lambda node, controller_url=None: stack.enter_context(
-            closing(Agent(node, tmp_path / node.name, controller_url))
+        yield lambda node, controller_url=None, **more: stack.enter_context(
+            closing(Agent(node, tmp_path / node.name, controller_url, **more))
         )
 
 

@@ -25,6 +25,7 @@ sysfs_root = {folder}/sys
 state_dir = {folder}/state
 """
 FAST_PACE = "sample_s = 0.5\nreport_s = 0.25\nbeta_smoothing_s = 1\n"
+PLAIN_MEAN = "sample_s = 0.5\nreport_s = 0.25\nbeta_smoothing_s = 600\n"
 # Under a controller guests migrate, and β must smooth over the moment for which that stops them.
 STEADY_PACE = "sample_s = 1\nreport_s = 0.5\nbeta_smoothing_s = 2\n"
 # hv2's electricity is the cheaper. Under fixed pricing every cap pays that no VM feels.
@@ -106,13 +107,13 @@ class Wiretap(StubController):
 
 
 class Agent(Daemon):
-    def __init__(self, node, folder, controller_url=None):
+    def __init__(self, node, folder, controller_url=None, pace=FAST_PACE):
         self.machine = FakeMachine(folder / "sys")
         self.tap = Wiretap(controller_url)
         token = agent_token(AGENT_SECRET, node.name)
         config = folder / "agent.conf"
         text = AGENT_CONF.format(node=node, url=self.tap.url, token=token, folder=folder)
-        config.write_text(text + (STEADY_PACE if controller_url else FAST_PACE))
+        config.write_text(text + (STEADY_PACE if controller_url else pace))
         self.launch(script("freqctl-agent"), "--config", config)
 
     def close(self):

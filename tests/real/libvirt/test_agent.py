@@ -4,6 +4,7 @@ import os
 import time
 from statistics import mean
 
+from tests.real.libvirt.daemons import PLAIN_MEAN
 from tests.support import wait_for
 
 SAMPLES = 4  # in a row, so that no lucky one passes
@@ -62,14 +63,14 @@ def test_spinning_guests_that_share_a_core_are_still_above_0_9(hv1, guests, star
 
 def test_only_a_guest_that_runs_is_reported(hv1, guests, start_agent):
     domain = guests.boot(hv1, "spin")
-    agent, vm = start_agent(hv1), domain.UUIDString()
-    settled(agent, vm, is_spinning)
+    agent, vm = start_agent(hv1, pace=PLAIN_MEAN), domain.UUIDString()
+    before = settled(agent, vm, lambda beta: beta["mean"] > 0.8)[-1]["beta"]["mean"]
 
     domain.suspend()
     assert not any(next_intervals(agent, vm))
     domain.resume()
-    # It was not idle while it was paused.
-    assert all(is_spinning(each["beta"]) for each in next_intervals(agent, vm))
+    # Counted as idle time, the pause would take about a third off the mean.
+    assert min(each["beta"]["mean"] for each in next_intervals(agent, vm)) > before - 0.1
 
     domain.destroy()
     assert not any(next_intervals(agent, vm))

@@ -17,6 +17,7 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
+import psutil
 from cloud import host_names
 from controller import SECRET, Controller
 
@@ -50,6 +51,7 @@ async def scrape(controller: Controller, for_s: float) -> None:
 
 async def steady(agents: list[Agent], controller: Controller, seconds: float) -> bool:
     tally, cpu_before = Tally(), controller.cpu_s()
+    psutil.cpu_times_percent()  # the next call counts from here
     runs = (agent.run(EVERY_S, seconds, tally) for agent in agents)
     watching = watch_memory(controller, seconds), scrape(controller, seconds)
     peaks, *_ = await asyncio.gather(*watching, *runs)
@@ -62,7 +64,8 @@ async def steady(agents: list[Agent], controller: Controller, seconds: float) ->
         f"worst {max(tally.latencies_s) * 1000:.0f} ms\n"
         f"  peak memory in each third: {', '.join(f'{peak:.0f}' for peak in peaks)} MB\n"
         f"  CPU, of a core: {api:.0%} for the API and {main:.0%} for the rest; "
-        f"{sum(agent.cap_khz is not None for agent in agents)} hosts are capped"
+        f"{sum(agent.cap_khz is not None for agent in agents)} hosts are capped\n"
+        f"  this machine's own hypervisor stole {psutil.cpu_times_percent().steal:.1f}% of its CPU"
     )
     is_flat = peaks[2] <= peaks[1] * (1 + MAX_GROWTH)
     return set(tally.outcomes) == {"200"} and p99_ms < MAX_P99_MS and is_flat
@@ -82,7 +85,7 @@ async def phase(agents: list[Agent], every_s: float, for_s: float) -> float:
 
 async def ramp(agents: list[Agent], step_s: float) -> None:
     """Report ever more often, until the controller takes only half of what is offered."""
-    for times in range(2, 21):
+    for times in (1.5, 2, 3, 4, 6, 10, 20):
         if await phase(agents, EVERY_S / times, step_s) < 0.5:
             return
 
@@ -105,7 +108,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--agents", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=600)
-    parser.add_argument("--step-seconds", type=float, default=30, help="0 leaves out the ramp")
+    parser.add_argument("--step-seconds", type=float, default=20, help="0 leaves out the ramp")
     parser.add_argument("--tls", action="store_true", help="as a real deployment would")
     args = parser.parse_args()
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]

@@ -4,10 +4,12 @@ A round or the ledger can keep the interpreter busy for seconds. A report that s
 would wait behind them at each call to the database. The two processes meet only in the store.
 """
 
+import ctypes
 import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -19,6 +21,7 @@ from freqctl.errors import FreqctlError
 LOG = logging.getLogger(__name__)
 
 _STOP_TIMEOUT_S = 20
+_M_MMAP_THRESHOLD = -3  # from glibc's malloc.h
 
 # Starts a server, which stops when the stack closes, and returns its URL.
 Serve = Callable[[Clock, ExitStack], str]
@@ -76,6 +79,7 @@ def _run_child(serve: Serve, pipe: Connection, parents_end: Connection) -> None:
     # A terminal and systemd signal both processes. The parent says when the API may stop.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
+    _tune_for_many_threads()
     with ExitStack() as cleanup:
         try:
             if clock := pipe.recv():
@@ -84,6 +88,15 @@ def _run_child(serve: Serve, pipe: Connection, parents_end: Connection) -> None:
         except (EOFError, ConnectionError):
             LOG.error("The API stops: the controller's main process was killed")
             os._exit(1)  # at once, to free the port for its successor
+
+
+def _tune_for_many_threads() -> None:
+    # A report asks for the interpreter dozens of times. While a long request such as /metrics
+    # runs, it would wait 5 ms each time.
+    sys.setswitchinterval(0.0005)
+    # Any thread may read the next view. Left alone, glibc keeps that much memory for each.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 2**20)
 
 
 def _url_or_error(serve: Serve, clock: Clock, cleanup: ExitStack) -> str | FreqctlError:

@@ -8,6 +8,8 @@ from typing import Generic, TypeVar
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+_ENOUGH = 4  # items to share a transaction
+
 
 class Batcher(Generic[_Item, _Result]):
     def __init__(
@@ -15,7 +17,7 @@ class Batcher(Generic[_Item, _Result]):
     ) -> None:
         """`work` returns a result for each item. If it raises, it does so for all of them.
 
-        While callers are crowding, each batch waits `gather_s` for more of them.
+        While callers are crowding, a small batch waits `gather_s` for more of them.
         """
         self._work = work
         self._gather_s = gather_s
@@ -33,7 +35,7 @@ class Batcher(Generic[_Item, _Result]):
             if future.done():
                 return future.result()
             self._is_working = True
-            if self._is_crowded:
+            if self._is_crowded and len(self._waiting) < _ENOUGH:
                 self._changed.wait(self._gather_s)  # only the worker notifies, so this times out
             batch, self._waiting = self._waiting, []
         try:

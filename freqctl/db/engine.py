@@ -37,6 +37,8 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
         connection.isolation_level = None  # the driver would begin too late; see `begin`
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA foreign_keys = ON")
+        # Debian's build would write zeros over every sample that is rolled up, twice.
+        connection.execute("PRAGMA secure_delete = FAST")
 
     @sa.event.listens_for(engine, "begin")
     def begin(connection: sa.Connection) -> None:

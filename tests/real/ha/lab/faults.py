@@ -44,24 +44,22 @@ class Faults:
     def pause_leader(self, trap):
         old = self._catch_leader(trap)
         running = {plan.id for plan in self._cluster.read(plans.newest, PlanState.RUNNING)}
-        takeover_s = self._time_takeover(old)
 
         def moves():
             steps = self._cluster.read(plans.steps_of, running)
             return [step for step in steps if step.action is Action.MIGRATE]
 
         def sent():
-            """What the store says of the interrupted plan, and what the cloud heard of it."""
-            steps = moves()
-            stored = {(step.vm, step.sent_ms) for step in steps}
+            """When the plan's moves were stored, and which of the old leader's the cloud heard."""
             heard = [(r.move.vm, to_ms(r.move.sent_at)) for r in self._world.record().requests]
-            return [step.sent_ms for step in steps], [each for each in heard if each in stored]
-
-        until(lambda: all(s.state is not StepState.PLANNED for s in moves()), "the plan to go on")
+            return [step.sent_ms for step in moves()], [each for each in heard if each in its_own]
 
         def has_stood_down():
             return not old.runs or _STOOD_DOWN.search(old.log, logged)
 
+        its_own = {(step.vm, step.sent_ms) for step in moves()}
+        takeover_s = self._time_takeover(old)
+        until(lambda: all(s.state is not StepState.PLANNED for s in moves()), "the plan to go on")
         before, logged = sent(), len(old.log)
         old.resume()
         until(lambda: has_stood_down() or sent() != before, "it to stand down")

@@ -7,7 +7,7 @@ from typing import Literal
 import sqlalchemy as sa
 from msgspec import Struct
 
-from freqctl.api.fleet import HostInfo
+from freqctl.api.resources.hosts import HostInfo
 from freqctl.clock import HOUR_MS, from_ms, iso
 from freqctl.controller.settings import Mode
 from freqctl.controller.view import View

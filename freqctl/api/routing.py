@@ -5,16 +5,16 @@ returns a `msgspec.Struct` or a `Download`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, get_type_hints
 
 from oslo_config import cfg
+from prometheus_client import CollectorRegistry
 
 from freqctl.api.errors import ApiError, unavailable
 from freqctl.api.policy import Policy
 from freqctl.api.tokens import Caller
-from freqctl.api.traffic import Traffic
 from freqctl.clock import Clock, to_ms
 from freqctl.controller.requests.commands import Commands
 from freqctl.controller.requests.placements import PlacementAdvisor
@@ -38,13 +38,13 @@ class Services:
     reports: ReportReceiver
     advisor: PlacementAdvisor
     commands: Commands
-    traffic: Traffic = field(default_factory=Traffic)
 
 
 @dataclass(frozen=True, slots=True)
 class Call:
     services: Services
     caller: Caller
+    metrics: CollectorRegistry  # of this process and its requests
 
     def now_ms(self) -> int:
         return to_ms(self.services.clock.now())

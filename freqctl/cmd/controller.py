@@ -2,10 +2,14 @@
 
 import argparse
 import gc
+import logging
 from collections.abc import Sequence
 
-from freqctl.cmd import logs, wiring
-from freqctl.cmd.running import guarded
+from oslo_config import cfg
+from oslo_log import formatters, log
+
+from freqctl.cmd import wiring
+from freqctl.cmd.cli import guarded
 from freqctl.conf.controller import LEVER_MODES
 from freqctl.controller.settings import Mode
 from freqctl.flags import add_config_option
@@ -33,7 +37,7 @@ def _run(args: argparse.Namespace) -> int:
             conf.set_override(option, args.mode, "controller")
     if args.debug:
         conf.set_override("debug", True)
-    logs.set_up(conf)
+    _set_up_log(conf)
     # A round makes objects for every VM, and a full collection stops every thread.
     gc.set_threshold(50_000)
     gc.freeze()
@@ -49,3 +53,24 @@ def _run(args: argparse.Namespace) -> int:
         )
         stop.wait()
     return 0
+
+
+class _LogFormatter(formatters.ContextFormatter):
+    def format(self, record: logging.LogRecord) -> str:
+        """oslo.log appends whichever exception is being handled. Our messages have their cause
+        already, without the URLs and keys that a library's exception may hold."""
+        text: str = super().format(record)
+        return text.removesuffix(f": {getattr(record, 'error_summary', '')}")
+
+
+def _set_up_log(conf: cfg.ConfigOpts) -> None:
+    conf.set_default("use_stderr", True)
+    log.setup(conf, "freqctl")
+    for handler in logging.getLogger().handlers:
+        if type(handler.formatter) is formatters.ContextFormatter and not conf.log_config_append:
+            handler.setFormatter(
+                _LogFormatter(project="freqctl", datefmt=conf.log_date_format, config=conf)
+            )
+    if not conf.debug:  # the fake cloud's agents would drown the controller
+        for name in ("alembic", "freqctl_agent"):
+            logging.getLogger(name).setLevel(logging.WARNING)

@@ -122,9 +122,7 @@ def services(conf: cfg.ConfigOpts, clock: Clock, database: Database) -> Services
 
 def _serve(conf: cfg.ConfigOpts, auth: Auth, clock: Clock, cleanup: ExitStack) -> str:
     database = cleanup.enter_context(closing(Database(database_conf.url(conf))))
-    needs = services(conf, clock, database)
-    needs.traffic.watch_main_process(os.getppid())
-    server = Server(conf, app.create(needs, auth))
+    server = Server(conf, app.create(services(conf, clock, database), auth, os.getppid()))
     server.start()
     cleanup.callback(server.stop)
     return server.url

@@ -1,21 +1,23 @@
 import pytest
 
 from freqctl import conf
-from freqctl.cmd import samples
+from freqctl.cmd import cli
 from tests.support import ROOT
 
 
 @pytest.mark.parametrize(
-    ("name", "make"),
+    ("name", "verb"),
     [
-        ("freqctl.conf.sample", samples.config),
-        ("policy.yaml.sample", samples.policy),
-        ("freqctl.conf", samples.demo),
+        ("freqctl.conf.sample", "sample"),
+        ("policy.yaml.sample", "policy"),
+        ("freqctl.conf", "demo"),
     ],
 )
-def test_the_files_in_etc_are_what_freqctl_config_prints(name, make):
-    assert (ROOT / "etc" / name).read_text() == make()
+def test_the_files_in_etc_are_what_freqctl_config_prints(name, verb, capsys):
+    assert cli.main(["config", verb]) == 0
+    assert (ROOT / "etc" / name).read_text() == capsys.readouterr().out
 
 
 def test_the_sample_config_loads_and_defines_nothing(make_conf):
-    assert conf.named_sections(make_conf(samples.config()), "site") == {}
+    sample = (ROOT / "etc/freqctl.conf.sample").read_text()
+    assert conf.named_sections(make_conf(sample), "site") == {}

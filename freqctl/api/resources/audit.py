@@ -6,7 +6,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from freqctl.api import policy
-from freqctl.api.paging import Limit
+from freqctl.api.queries import Limit
 from freqctl.api.routing import Call, Route
 from freqctl.clock import from_ms
 from freqctl.db import audit

@@ -6,9 +6,17 @@ from typing import Literal
 from msgspec import Struct
 
 from freqctl.api import policy
-from freqctl.api.paging import DEFAULT_LIMIT, Limit, PageQuery, page
+from freqctl.api.queries import (
+    DEFAULT_LIMIT,
+    Limit,
+    Moment,
+    PageQuery,
+    StepQuery,
+    TimeQuery,
+    ms_of,
+    page,
+)
 from freqctl.api.routing import Call, Route
-from freqctl.api.times import Moment, StepQuery, TimeQuery, ms_of
 from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.db.ledger import FOREVER, Connection, charges

@@ -7,10 +7,17 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from freqctl.api import policy
-from freqctl.api.paging import DEFAULT_LIMIT, Limit
+from freqctl.api.queries import (
+    DEFAULT_LIMIT,
+    DEFAULT_STEPS,
+    Limit,
+    Moment,
+    StepQuery,
+    TimeQuery,
+    ms_of,
+)
 from freqctl.api.resources.savings import require_site
 from freqctl.api.routing import Call, Route
-from freqctl.api.times import DEFAULT_STEPS, Moment, StepQuery, TimeQuery, ms_of
 from freqctl.clock import HOUR_MS, from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.db.ledger import hosts, progress

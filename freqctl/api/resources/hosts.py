@@ -1,23 +1,200 @@
-"""Hosts: the last round's view of each, with its agent's latest word."""
+"""Hosts: the last round's view of each, with its agent's latest report."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from freqctl.api import policy
-from freqctl.api.fleet import HostInfo, HostTotals, describe_hosts, total
-from freqctl.api.paging import PageQuery, page
+from freqctl.api.queries import PageQuery, page
 from freqctl.api.resources.vms import VMInfo, describe_vms
 from freqctl.api.routing import Call, Route
+from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.requests.explain import explain, explain_curve
+from freqctl.controller.settings import Settings
 from freqctl.controller.view import CurveInfo, View
-from freqctl.db import control, curves
+from freqctl.db import agents, control, curves, hosts
+from freqctl.db.agents import AgentRecord
+from freqctl.db.hosts import HostRecord, Power
+from freqctl.ledger.record.trials import held_out
 from freqctl.model import Host, HostState, MeasuredCurve
 from freqctl.model.curve_sharing import BUSY, CAP_MHZ, WATTS
 from freqctl.model.power import AWAKE_LOAD
-from freqctl.model.tradeoff import Tradeoff, tradeoffs
-from freqctl.protocol import ONE_LINE, Name
+from freqctl.model.tradeoff import Tradeoff, running_watts, tradeoffs
+from freqctl.protocol import ONE_LINE, FrequencySource, Name, Status
+
+WattsSource = Literal["rapl", "acpi", "bmc", "model"]  # RAPL sees only CPUs and memory
+
+
+class HostInfo(Struct):
+    name: str
+    site: str
+    state: HostState
+    power: Power
+    stale: bool
+    note: str | None  # why it is stale or out of service
+    cap_mhz: int | None  # what its agent confirmed
+    lease_mhz: int | None  # what the controller asks for
+    wanted_mhz: int | None  # what the planner would ask for
+    cap_blocked: Literal["guard", "overridden"] | None
+    max_mhz: int | None  # full speed: what it delivers uncapped, if that is measured
+    delivered_mhz: int | None  # the mean of its busy CPUs now, as measured
+    frequency_source: FrequencySource | Literal["request"] | None
+    ceiling_mhz: int | None  # what slowdown limits reckon with, where that is above max_mhz
+    steps_mhz: list[int]
+    watts: float | None
+    watts_source: WattsSource | None
+    calibrated: bool  # its power curve is measured, one way or another
+    curve_source: Literal["learned", "shared", "calibrated", "default"]
+    curve_meter: Literal["bmc", "acpi", "rapl"] | None
+    curve_assumed_w: float  # added to the curve for what RAPL does not see
+    curve_error: float | None  # the readings' mean distance from the curve, as a share
+    curve_age_s: int | None  # of the newest reading
+    unknown_mhz: list[int]  # steps at which a measured curve has too few readings
+    exploring_mhz: int | None  # a brief cap, to learn the power there
+    cores: float  # with overcommit
+    ram_gb: float
+    used_cores: float
+    used_ram_gb: float
+    vm_count: int
+    mean_beta: float | None
+    agent_seen: datetime | None
+    warnings: list[str]
+    cpu_wait: float | None  # the share of their time that its VMs waited for a CPU, as measured
+    overloaded: bool  # that is above [limits] max_cpu_wait
+    in_scope: bool
+    pool: str  # hosts that the cloud's scheduler cannot tell apart share one, and its spares
+    own_cores: float  # its load besides its VMs
+    services: list[str]  # for storage or the network, as its agent found them
+    held_on: str | None  # by whom and why, after `freqctl host wake`
+    kept_on: str | None  # why it is not switched off even when it is empty
+    power_failure: str | None  # of its last power change
+    held_out: bool  # it stays at full speed for this quarter of an hour, to measure what caps save
+
+
+class HostTotals(Struct):
+    host_count: int
+    capped_hosts: int
+    frequency_measured_hosts: int
+    request_only_hosts: int  # whose delivered frequency is not measured
+    off_hosts: int
+    overloaded_hosts: int
+    vm_count: int
+    measured_w: float  # of the hosts that have a meter
+    modelled_w: float  # of the others
+
+
+def total(infos: Sequence[HostInfo]) -> HostTotals:
+    return HostTotals(
+        host_count=len(infos),
+        capped_hosts=sum(host.cap_mhz is not None for host in infos),
+        frequency_measured_hosts=sum(h.frequency_source not in (None, "request") for h in infos),
+        request_only_hosts=sum(host.frequency_source == "request" for host in infos),
+        off_hosts=sum(host.power is Power.OFF for host in infos),
+        overloaded_hosts=sum(host.overloaded for host in infos),
+        vm_count=sum(host.vm_count for host in infos),
+        measured_w=sum(host.watts or 0.0 for host in infos if host.watts_source != "model"),
+        modelled_w=sum(host.watts or 0.0 for host in infos if host.watts_source == "model"),
+    )
+
+
+def describe_hosts(call: Call, view: View, chosen: Sequence[Host]) -> list[HostInfo]:
+    names = [host.name for host in chosen] if len(chosen) < len(view.snapshot.hosts) else None
+    with call.services.database.read() as connection:
+        records = hosts.get_all(connection, names)
+        reports = agents.get_all(connection, names)
+        held = held_out(connection, call.now_ms(), names)
+    settings, now_ms = call.services.settings, call.now_ms()
+    stored = ((host, records.get(host.name) or HostRecord(host.name)) for host in chosen)
+    return [
+        _describe(view, h, record, reports.get(h.name), settings, now_ms, h.name in held)
+        for h, record in stored
+    ]
+
+
+def _describe(
+    view: View,
+    host: Host,
+    record: HostRecord,
+    agent: AgentRecord | None,
+    settings: Settings,
+    now_ms: int,
+    is_held_out: bool,
+) -> HostInfo:
+    fresh_ms = now_ms - round(settings.timing.agent_stale_s * 1000)
+    vms = view.cloud.vms_on(host.name)
+    # What a silent agent last said no longer holds: its lease has run out, or soon will.
+    if record.power is Power.OFF:
+        fresh_ms = max(fresh_ms, record.power_since_ms)
+    heard = agent if agent and agent.seen_ms >= fresh_ms else None
+    status = heard.status if heard else Status()
+    cap_mhz = heard.cap_mhz if heard else None
+    steps_mhz = [khz // 1000 for khz in agent.status.steps_khz] if agent else []
+    watts, source = _power(view, host, record, status, cap_mhz)
+    curve = view.curves.get(host.name, CurveInfo())
+    in_scope = host.name not in view.out_of_scope
+    return HostInfo(
+        name=host.name,
+        site=host.site,
+        state=host.state if record.maintenance is None else HostState.MAINTENANCE,
+        power=record.power,
+        stale=host.stale and in_scope,
+        note=record.maintenance or view.notes.get(host.name),
+        cap_mhz=cap_mhz,
+        lease_mhz=record.lease_mhz,
+        wanted_mhz=view.wanted_mhz.get(host.name),
+        cap_blocked=status.cap_blocked,
+        max_mhz=max(steps_mhz, default=None),
+        delivered_mhz=status.delivered_khz and round(status.delivered_khz / 1000),
+        frequency_source=status.frequency_source or ("request" if status.steps_khz else None),
+        ceiling_mhz=status.ceiling_khz and status.ceiling_khz // 1000,
+        steps_mhz=steps_mhz,
+        watts=watts,
+        watts_source=source,
+        calibrated=isinstance(host.curve, MeasuredCurve),
+        curve_source=curve.source,
+        curve_meter=curve.meter,
+        curve_assumed_w=curve.assumed_w,
+        curve_error=curve.error,
+        curve_age_s=curve.age_s(now_ms),
+        unknown_mhz=curve.unknown_of(steps_mhz),
+        exploring_mhz=view.exploring_mhz.get(host.name),
+        cores=host.offered_cores,
+        ram_gb=host.offered_ram_gb,
+        used_cores=host.held_cores + sum(vm.cores for vm in vms),
+        used_ram_gb=host.held_ram_gb + sum(vm.ram_gb for vm in vms),
+        vm_count=len(vms),
+        mean_beta=sum(vm.beta for vm in vms) / len(vms) if vms else None,
+        agent_seen=from_ms(agent.seen_ms) if agent else None,
+        warnings=list(status.warnings),
+        cpu_wait=status.cpu_wait,
+        overloaded=settings.is_overloaded(status),
+        in_scope=in_scope,
+        pool=host.pool,
+        own_cores=status.own_cores,
+        services=list(status.services),
+        held_on=record.held_on,
+        kept_on=record.held_on or view.kept_on.get(host.name),
+        power_failure=view.failed_bmcs.get(host.name),
+        held_out=is_held_out and record.lease_mhz is not None and host.name not in view.held_hosts,
+    )
+
+
+def _power(
+    view: View, host: Host, record: HostRecord, status: Status, cap_mhz: int | None
+) -> tuple[float | None, WattsSource | None]:
+    bmc_watts = view.curves.get(host.name, CurveInfo()).bmc_watts
+    if bmc_watts is not None and status.energy_source != "acpi" and record.power is Power.ON:
+        return bmc_watts, "bmc"
+    if status.watts is not None and status.energy_source:
+        return status.watts, status.energy_source
+    if record.power is Power.OFF:
+        return 0.0, "model"
+    if host.state is HostState.DOWN:
+        return None, None
+    return running_watts(host, view.cloud.vms_on(host.name), cap_mhz or host.max_mhz), "model"
 
 
 class HostPage(Struct):

@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 
 from freqctl.api import policy
-from freqctl.api.fleet import HostInfo, describe_hosts, total
+from freqctl.api.resources.hosts import HostInfo, describe_hosts, total
 from freqctl.api.routing import Call, Download, Route
 from freqctl.clock import to_ms
 from freqctl.controller.settings import Mode
@@ -177,7 +177,7 @@ def show_metrics(call: Call) -> Download:
         metrics += _of_hosts(
             list(view.cloud.sites), describe_hosts(call, view, view.snapshot.hosts)
         )
-    metrics += services.traffic.registry.collect()
+    metrics += call.metrics.collect()
     return Download(_CONTENT_TYPE, generate_latest(_Collected(metrics)))
 
 

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
 from freqctl.api import policy
-from freqctl.api.paging import Limit
+from freqctl.api.queries import Limit
 from freqctl.api.routing import Call, Route
 from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound

@@ -7,8 +7,8 @@ from functools import partial
 from msgspec import Struct
 
 from freqctl.api import policy
+from freqctl.api.queries import StepQuery, TimeQuery, ms_of
 from freqctl.api.routing import Call, Route
-from freqctl.api.times import StepQuery, TimeQuery, ms_of
 from freqctl.clock import HOUR_MS, from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.settings import Mode

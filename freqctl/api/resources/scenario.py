@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from freqctl.api import policy
 from freqctl.api.errors import ApiError
+from freqctl.api.queries import TimeQuery, ms_of
 from freqctl.api.routing import Call, Download, Route
-from freqctl.api.times import TimeQuery, ms_of
 from freqctl.clock import DAY_MS, iso
 from freqctl.db.ledger import progress
 from freqctl.db.ledger.sites import Point

@@ -9,11 +9,9 @@ from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
 from freqctl.api import policy
-from freqctl.api.fleet import HostTotals, describe_hosts, total
-from freqctl.api.paging import PageQuery, page
-from freqctl.api.resources.hosts import Reason
+from freqctl.api.queries import Moment, PageQuery, ms_of, page
+from freqctl.api.resources.hosts import HostTotals, Reason, describe_hosts, total
 from freqctl.api.routing import Call, Route
-from freqctl.api.times import Moment, ms_of
 from freqctl.clock import DAY_MS, from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.view import SitePower, View

@@ -1,4 +1,4 @@
-"""The controller as a whole."""
+"""The controller as a whole: its health, its status, pausing it, and who it takes a caller for."""
 
 from datetime import datetime
 
@@ -8,8 +8,7 @@ from msgspec.structs import asdict
 from freqctl.api import attention, policy
 from freqctl.api.attention import Attention
 from freqctl.api.errors import unavailable
-from freqctl.api.fleet import HostTotals, describe_hosts, total
-from freqctl.api.resources.hosts import Reason
+from freqctl.api.resources.hosts import HostTotals, Reason, describe_hosts, total
 from freqctl.api.resources.sites import CurtailmentInfo, list_curtailments
 from freqctl.api.routing import ANYONE, Call, Route
 from freqctl.clock import from_ms
@@ -47,6 +46,14 @@ class ControllerStatus(HostTotals):
     curtailments: list[CurtailmentInfo]  # in force, or to come
     attention: list[Attention]  # the first 50
     attention_count: int
+
+
+class CallerInfo(Struct):
+    name: str
+    project: str | None
+    may: list[str]  # the policy's rules that allow it, such as freqctl:control
+    time: datetime  # the controller's, which on the fake cloud runs fast
+    simulated: bool
 
 
 def check_health(call: Call, query: HealthQuery) -> Health:
@@ -102,6 +109,17 @@ def show_status(call: Call) -> ControllerStatus:
     )
 
 
+def show_caller(call: Call) -> CallerInfo:
+    """Show whose the token is, and what it may do."""
+    return CallerInfo(
+        name=call.caller.name,
+        project=call.caller.project,
+        may=[rule for rule in policy.ACTIONS if call.may(rule)],
+        time=from_ms(call.now_ms()),
+        simulated=call.services.settings.simulated,
+    )
+
+
 def pause(call: Call, body: Reason) -> ControllerStatus:
     """Start nothing more, and lift every cap. Migrations under way run to their end."""
     call.services.commands.pause(body.reason, call.caller.name)
@@ -116,6 +134,7 @@ def resume(call: Call) -> ControllerStatus:
 
 ROUTES = [
     Route("GET", "/healthcheck", check_health, ANYONE),
+    Route("GET", "/v1/caller", show_caller, policy.READ_CALLER),
     Route("GET", "/v1/status", show_status, policy.READ_CLOUD),
     Route("POST", "/v1/pause", pause, policy.CONTROL),
     Route("POST", "/v1/resume", resume, policy.CONTROL),

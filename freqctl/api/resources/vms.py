@@ -5,7 +5,7 @@ from datetime import datetime
 from msgspec import Struct
 
 from freqctl.api import policy
-from freqctl.api.paging import PageQuery, page
+from freqctl.api.queries import PageQuery, page
 from freqctl.api.routing import Call, Route
 from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound

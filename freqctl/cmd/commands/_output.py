@@ -31,6 +31,13 @@ def moment(iso: str | None) -> str | None:
     return iso and f"{iso[:19]}Z"
 
 
+def period_phrase(reply: Row) -> str:
+    """The time that a reply covers, to follow a noun."""
+    if reply["start"] == reply["end"]:
+        return " in that time, so far"
+    return f" from {moment(reply['start'])} to {moment(reply['end'])}"
+
+
 def print_json(reply: object) -> None:
     print(json.dumps(reply, indent=2))
 

@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands._arguments import add_reader_options, bounded, utc_time
+from freqctl.cmd.commands import add_reader_options, bounded, utc_time
 from freqctl.errors import ConfigError
 
 if TYPE_CHECKING:

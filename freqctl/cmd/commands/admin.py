@@ -1,14 +1,26 @@
 """`freqctl config`, `freqctl db` and `freqctl token`, which need no running controller."""
 
 import argparse
+import io
+import re
 import secrets
 from collections.abc import Callable
 from contextlib import closing
+from importlib import resources
 
-from freqctl.cmd.commands import Subparsers
-from freqctl.cmd.commands._arguments import add_noun
+from freqctl.cmd.commands import Subparsers, add_noun
 from freqctl.errors import ConfigError
 from freqctl.flags import add_config_option
+
+_CONFIG_HEADER = """\
+# Every option of freqctl-controller, with its default. `freqctl config sample` prints this.
+# oslo.log's options, [oslo_policy] and [keystone_authtoken] are as in any OpenStack service.
+
+"""
+_POLICY_HEADER = """\
+# Every policy rule, with its default. `freqctl config policy` prints this.
+# To override one, put it in policy.yaml beside the config file.
+"""
 
 
 def _add(
@@ -47,21 +59,28 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _sample(args: argparse.Namespace) -> None:
-    from freqctl.cmd import samples
+    from oslo_config import cfg, generator
 
-    print(samples.config(), end="")
+    conf = cfg.ConfigOpts()
+    generator.register_cli_opts(conf)
+    conf(["--namespace=freqctl", "--wrap-width=100"], default_config_files=[])
+    text = io.StringIO()
+    generator.generate(conf, text)
+    # As it stands, the sample must define no site called "name".
+    sample = re.sub(r"^(\[\w+:name\])", r"#\1", text.getvalue(), flags=re.MULTILINE)
+    print(_CONFIG_HEADER + re.sub(r"#\n# From freqctl\n#\n\n", "", sample), end="")
 
 
 def _policy(args: argparse.Namespace) -> None:
-    from freqctl.cmd import samples
+    from freqctl.api.policy import list_rules
 
-    print(samples.policy(), end="")
+    print(_POLICY_HEADER, end="")
+    for rule in list_rules():
+        print(f'\n# {rule.description}\n#"{rule.name}": "{rule.check_str}"')
 
 
 def _demo(args: argparse.Namespace) -> None:
-    from freqctl.cmd import samples
-
-    print(samples.demo(), end="")
+    print(resources.files("freqctl.cmd").joinpath("demo.conf").read_text(encoding="utf-8"), end="")
 
 
 def _upgrade(args: argparse.Namespace) -> None:

@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
-from freqctl.cmd.commands import Subparsers
-from freqctl.cmd.commands._arguments import add_reader_options, bounded, utc_time
+from freqctl.cmd.commands import Subparsers, add_reader_options, bounded, utc_time
 from freqctl.cmd.commands._simulation import progress_bar
 from freqctl.errors import ConfigError, InputError
 from freqctl.flags import add_config_option

@@ -1,20 +1,17 @@
 """`freqctl bill`: prints what VMs owe as a table, or exports it."""
 
-from __future__ import annotations
-
+import csv
+import io
+import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _exports, _output, _period
+from freqctl.client import Client, Json
+from freqctl.cmd.commands import Subparsers, _output, add_command, add_period_options, period_query
 from freqctl.cmd.commands._output import Columns, Row
-from freqctl.cmd.commands._remote import add_command
 from freqctl.errors import InputError
-
-if TYPE_CHECKING:
-    from freqctl.client import Client, Json
 
 _HEAD = ("start", "end", "currency", "final")
 _SPAN_FIELDS = (
@@ -23,6 +20,10 @@ _SPAN_FIELDS = (
     "base_mhz",
 )
 _PRICE_LIST_FIELDS = ("tariff", "flavor", "flavor_price_per_h", "flavor_cpu_price_per_h")
+
+# Where the list separator is not a comma, a spreadsheet also begins a cell after `;` or a tab.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+_NAMES = ("vm", "name", "project", "site", "host", "flavor")
 
 
 def _rounded(key: str, places: int, per: int = 1) -> Callable[[Row], Decimal | None]:
@@ -65,7 +66,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "bill", text, _bill, has_json=False)
     parser.add_argument("--project")
     parser.add_argument("--vm", help="its id")
-    _period.add_options(parser, "the first of the month in which it ends")
+    add_period_options(parser, "the first of the month in which it ends")
     parser.add_argument("--spans", action="store_true", help="itemise the charges of --vm")
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--format", choices=["table", "csv", "json", "cloudkitty"], default="table")
@@ -77,7 +78,7 @@ def register(subparsers: Subparsers) -> None:
 def _bill(client: Client, args: Namespace) -> None:
     if args.spans and (args.vm is None or args.format == "cloudkitty"):
         raise InputError("--spans needs --vm, and prints a table, CSV or JSON")
-    bill = _fetch(client, {"project": args.project, "vm": args.vm, **_period.query(args)})
+    bill = _fetch(client, {"project": args.project, "vm": args.vm, **period_query(args)})
     if args.spans:
         query = {"project": args.project, "start": bill["start"], "end": bill["end"]}
         pages = client.pages("bills", args.vm, "spans", query=query)
@@ -108,30 +109,30 @@ def _fetch(client: Client, query: dict[str, str | None]) -> Json:
         same_time = {**query, "start": head["start"], "end": head["end"], "marker": marker}
         pages.append(client.get("bills", query=same_time))
     lines = [line for page in pages for line in page["lines"]]
-    return {**head, "lines": lines, "total": _exports.total([page["subtotal"] for page in pages])}
+    return {**head, "lines": lines, "total": _total([page["subtotal"] for page in pages])}
 
 
 def _as_csv(bill: Json, vm: str | None) -> bytes:
     if "spans" in bill:
-        spans = ({"vm": vm, **_exports.flat(span)} for span in bill["spans"])
+        spans = ({"vm": vm, **_flat(span)} for span in bill["spans"])
         has_list = any(span["tariff"] == "list" for span in bill["spans"])
         more = _PRICE_LIST_FIELDS if has_list else ()
-        return _exports.as_csv([*_SPAN_FIELDS, *bill["total"], *more], spans)
+        return _csv_of([*_SPAN_FIELDS, *bill["total"], *more], spans)
     head = {key: bill[key] for key in _HEAD}
-    lines = (head | _exports.flat(line) for line in bill["lines"])
-    return _exports.as_csv(["vm", "name", "project", *_HEAD, *bill["total"]], lines)
+    lines = (head | _flat(line) for line in bill["lines"])
+    return _csv_of(["vm", "name", "project", *_HEAD, *bill["total"]], lines)
 
 
 def _print(bill: Json) -> None:
     if not bill["lines"]:
-        print(f"No charges{_period.phrase(bill)}.")
+        print(f"No charges{_output.period_phrase(bill)}.")
         return
     standing = "final" if bill["final"] else "not final: late reports can still change it"
-    print(f"Charges in {bill['currency']}{_period.phrase(bill)} ({standing})\n")
+    print(f"Charges in {bill['currency']}{_output.period_phrase(bill)} ({standing})\n")
     if "spans" in bill:
-        _output.print_table(map(_exports.flat, bill["spans"]), _SPAN_COLUMNS)
+        _output.print_table(map(_flat, bill["spans"]), _SPAN_COLUMNS)
         print()
-    rows: Sequence[Row] = [_exports.flat(line) for line in bill["lines"]]
+    rows: Sequence[Row] = [_flat(line) for line in bill["lines"]]
     if len(rows) > 1:
         rows = [*rows, {"vm": "Total", "name": " ", "project": " ", **bill["total"]}]
     _output.print_table(rows, _LINE_COLUMNS)
@@ -140,3 +141,26 @@ def _print(bill: Json) -> None:
         print("\nHours that no host reported are billed at the list price.")
     if total["co2_kg"] and Decimal(total["no_carbon_seconds"]):
         print("\nEmissions leave out the time at sites without a carbon figure.")
+
+
+def _total(amounts: Sequence[Row]) -> dict[str, str | None]:
+    """The sum of the API's `Owed` values. Amounts stay decimal from end to end."""
+    known = {key: [Decimal(one[key]) for one in amounts if one[key]] for key in amounts[0]}
+    return {key: f"{sum(values):f}" if values else None for key, values in known.items()}
+
+
+def _flat(row: Row) -> dict[str, object]:
+    """A line or a span, with what it owes beside its other fields."""
+    return {key: value for key, value in row.items() if key != "owed"} | dict(row["owed"])
+
+
+def _csv_of(columns: Sequence[str], rows: Iterable[Row]) -> bytes:
+    """Tenants choose the names, so none may reach a spreadsheet as a formula."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, extrasaction="ignore")
+    writer.writeheader()
+    for row in rows:
+        names = {key: _FORMULA.sub(r"\1'", row[key]) for key in _NAMES if row.get(key)}
+        flags = {key: str(value).lower() for key, value in row.items() if isinstance(value, bool)}
+        writer.writerow({**row, **names, **flags})
+    return text.getvalue().encode()

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers
-from freqctl.cmd.commands._arguments import add_noun
+from freqctl.cmd.commands import Subparsers, add_noun
 from freqctl.cmd.commands._output import print_json, print_notes, print_table
 
 if TYPE_CHECKING:

@@ -5,8 +5,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from freqctl.clock import iso
-from freqctl.cmd.commands import Subparsers
-from freqctl.cmd.commands._arguments import add_noun, add_reader_options
+from freqctl.cmd.commands import Subparsers, add_noun, add_reader_options
 from freqctl.cmd.commands._output import print_notes
 
 

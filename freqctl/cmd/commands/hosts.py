@@ -1,19 +1,20 @@
 """`freqctl host`, `freqctl explain` and `freqctl place`."""
 
-from __future__ import annotations
-
 import textwrap
 from argparse import Namespace
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _output, _period
-from freqctl.cmd.commands._arguments import add_noun, bounded
+from freqctl.client import Client
+from freqctl.cmd.commands import (
+    Subparsers,
+    _output,
+    add_command,
+    add_noun,
+    add_period_options,
+    bounded,
+    period_query,
+)
 from freqctl.cmd.commands._output import Columns, Row, cell
-from freqctl.cmd.commands._remote import add_command
 from freqctl.errors import FreqctlError
-
-if TYPE_CHECKING:
-    from freqctl.client import Client
 
 
 def _state(host: Row) -> str:
@@ -52,7 +53,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(verbs, "energy", "show what a host drew, and what that cost", _energy)
     parser.add_argument("host")
     parser.add_argument("--daily", action="store_true", help="a line for each UTC day, not hour")
-    _period.add_options(parser, "96 lines before the end")
+    add_period_options(parser, "96 lines before the end")
 
     text = "lift a host's cap, and leave it and its VMs alone"
     parser = add_command(verbs, "maintenance", text, _maintenance)
@@ -92,7 +93,7 @@ def _show(client: Client, args: Namespace) -> None:
 
 
 def _energy(client: Client, args: Namespace) -> None:
-    query = {"step_s": str(86_400 if args.daily else 3600), **_period.query(args)}
+    query = {"step_s": str(86_400 if args.daily else 3600), **period_query(args)}
     reply = client.get("hosts", args.host, "history", query=query)
     columns: Columns = {
         "Start": lambda row: "Total" if row is reply["total"] else _output.moment(row["start"]),

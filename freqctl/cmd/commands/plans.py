@@ -1,17 +1,10 @@
 """`freqctl plan`."""
 
-from __future__ import annotations
-
 from argparse import Namespace
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _output
-from freqctl.cmd.commands._arguments import add_noun
+from freqctl.client import Client
+from freqctl.cmd.commands import Subparsers, _output, add_command, add_noun
 from freqctl.cmd.commands._output import Columns, Row, cell
-from freqctl.cmd.commands._remote import add_command
-
-if TYPE_CHECKING:
-    from freqctl.client import Client
 
 
 def _change(fall: float, places: int, unit: str = "") -> str:

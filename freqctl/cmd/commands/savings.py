@@ -1,18 +1,12 @@
 """`freqctl savings`: prints what each lever saved or would save, and what the meters show."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _output, _period
+from freqctl.client import Client
+from freqctl.cmd.commands import Subparsers, _output, add_command, add_period_options, period_query
 from freqctl.cmd.commands._output import Row
-from freqctl.cmd.commands._remote import add_command
-
-if TYPE_CHECKING:
-    from freqctl.client import Client
 
 _LEVERS = {
     "caps": "Frequency caps",
@@ -35,19 +29,19 @@ def register(subparsers: Subparsers) -> None:
     text = "show what was saved, or would have been"
     parser = add_command(subparsers, "savings", text, _savings)
     parser.add_argument("--site")
-    _period.add_options(parser, "the beginning")
+    add_period_options(parser, "the beginning")
 
 
 def _savings(client: Client, args: Namespace) -> None:
-    report = client.get("savings", query={"site": args.site, **_period.query(args)})
+    report = client.get("savings", query={"site": args.site, **period_query(args)})
     where = f" at {_output.cell(args.site)}" if args.site else ""
     if args.json:
         _output.print_json(report)
     elif not report["host_hours"]["total"]:
-        print(f"Nothing is on record{where}{_period.phrase(report)}.")
+        print(f"Nothing is on record{where}{_output.period_phrase(report)}.")
     else:
         baseline, currency = report["left_alone"], report["currency"]
-        print(f"Savings{where}{_period.phrase(report)}")
+        print(f"Savings{where}{_output.period_phrase(report)}")
         print(f"Baseline {baseline['name']}: {baseline['meaning']}.\n")
         rows = _levers(report["levers"], "measured")
         rows.append(_row("The baseline's energy", baseline["energy"]))

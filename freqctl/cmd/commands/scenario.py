@@ -6,17 +6,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from freqctl.client import Client
 from freqctl.clock import iso
-from freqctl.cmd.commands import Subparsers, _period
-from freqctl.cmd.commands._arguments import add_noun, bounded
+from freqctl.cmd.commands import (
+    Subparsers,
+    add_command,
+    add_noun,
+    add_period_options,
+    bounded,
+    period_query,
+)
 from freqctl.cmd.commands._output import print_notes
 from freqctl.cmd.commands._recipe import add_recipe, read_recipe
-from freqctl.cmd.commands._remote import add_command
 from freqctl.cmd.commands._simulation import add_config
 from freqctl.errors import ConfigError
 
 if TYPE_CHECKING:
-    from freqctl.client import Client
     from freqctl.scenario import Scenario
 
 
@@ -46,7 +51,7 @@ def register(subparsers: Subparsers) -> None:
     text = "save a running controller's fleet, VMs and prices"
     exporting = add_command(verbs, "export", text, _export, has_json=False)
     _add_out(exporting)
-    _period.add_options(exporting, "a week before the end")
+    add_period_options(exporting, "a week before the end")
 
 
 def _add_out(parser: argparse.ArgumentParser) -> None:
@@ -72,12 +77,12 @@ def _generate(args: argparse.Namespace) -> int:
     return 0
 
 
-def _export(client: "Client", args: argparse.Namespace) -> None:
+def _export(client: Client, args: argparse.Namespace) -> None:
     from freqctl import conf as options
     from freqctl.scenario import archive, layout, read, writer
 
     writer.require_unused(args.out)
-    reply = client.request("GET", "scenario", query=_period.query(args))
+    reply = client.request("GET", "scenario", query=period_query(args))
     files = archive.unpack(reply.content, reply.url)
     writer.save(files, args.out)
     conf = options.load([args.out / layout.OPTIONS] if layout.OPTIONS in files else [])

@@ -4,8 +4,7 @@ import argparse
 import textwrap
 from pathlib import Path
 
-from freqctl.cmd.commands import Subparsers
-from freqctl.cmd.commands._arguments import bounded
+from freqctl.cmd.commands import Subparsers, bounded
 from freqctl.cmd.commands._output import print_notes
 from freqctl.cmd.commands._simulation import (
     add_config,

@@ -1,17 +1,10 @@
 """`freqctl site`."""
 
-from __future__ import annotations
-
 from argparse import Namespace
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _output
-from freqctl.cmd.commands._arguments import add_noun, bounded, utc_time
+from freqctl.client import Client
+from freqctl.cmd.commands import Subparsers, _output, add_command, add_noun, bounded, utc_time
 from freqctl.cmd.commands._output import Columns, Row
-from freqctl.cmd.commands._remote import add_command
-
-if TYPE_CHECKING:
-    from freqctl.client import Client
 
 
 def _inputs(site: Row) -> str:

@@ -1,17 +1,11 @@
 """`freqctl status`, `freqctl pause`, `freqctl resume` and `freqctl audit`."""
 
-from __future__ import annotations
-
 from argparse import Namespace
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _output
+from freqctl.client import Client
+from freqctl.cmd.commands import Subparsers, _output, add_command
 from freqctl.cmd.commands._output import Row, cell
-from freqctl.cmd.commands._remote import add_command
 from freqctl.cmd.commands.sites import print_curtailments
-
-if TYPE_CHECKING:
-    from freqctl.client import Client
 
 _EXIT_NEEDS_ATTENTION = 7
 

@@ -1,16 +1,9 @@
 """`freqctl vm`."""
 
-from __future__ import annotations
-
 from argparse import Namespace
-from typing import TYPE_CHECKING
 
-from freqctl.cmd.commands import Subparsers, _output
-from freqctl.cmd.commands._arguments import add_noun
-from freqctl.cmd.commands._remote import add_command
-
-if TYPE_CHECKING:
-    from freqctl.client import Client
+from freqctl.client import Client
+from freqctl.cmd.commands import Subparsers, _output, add_command, add_noun
 
 _COLUMNS: _output.Columns = {
     "VM": "id",

@@ -6,7 +6,7 @@ from functools import partial
 
 import msgspec
 
-from freqctl.api import fleet
+from freqctl.api.resources import hosts as api_hosts
 from freqctl.api.tokens import Tokens
 from freqctl.controller.execution import migrations as migrate
 from freqctl.controller.execution import power
@@ -138,7 +138,7 @@ def drop_a_second():
 
 @_sabotage
 def unlabelled_watts():
-    _change_result(fleet, "_power", lambda found: (found[0], None))
+    _change_result(api_hosts, "_power", lambda found: (found[0], None))
 
 
 @_sabotage

@@ -1,7 +1,9 @@
-"""The span of time that a question to the ledger is about."""
+"""What the resources' queries share: the page of a list, and a span of time."""
 
+import heapq
+from collections.abc import Callable, Iterable
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -10,12 +12,32 @@ from freqctl.db.ledger import Connection
 from freqctl.errors import InputError
 from freqctl.ledger.query.savings import Time, whole_periods
 from freqctl.ledger.tariffs import Tariffs
+from freqctl.protocol import Name
 
+Limit = Annotated[int, Meta(ge=1, le=5000)]
+Id = Annotated[int, Meta(ge=1, le=2**53)]  # of a stored row, such as a plan
 Moment = Annotated[datetime, Meta(tz=True)]
+_T = TypeVar("_T")
 
+DEFAULT_LIMIT = 1000
 DEFAULT_STEPS, MOST_STEPS = 96, 1000
 
 _LATEST_MS = 7_258_118_400_000  # the year 2200; at the ends of the calendar, datetime overflows
+
+
+class PageQuery(Struct, forbid_unknown_fields=True):
+    # A page's `next` is the `marker` that fetches the following one.
+    limit: Limit = DEFAULT_LIMIT
+    marker: Name | None = None
+
+
+def page(
+    items: Iterable[_T], key: Callable[[_T], str], query: PageQuery
+) -> tuple[list[_T], str | None]:
+    """The items after the marker, by key, and the next marker if there are more."""
+    later = (item for item in items if query.marker is None or key(item) > query.marker)
+    first = heapq.nsmallest(query.limit + 1, later, key=key)
+    return first[: query.limit], key(first[-2]) if len(first) > query.limit else None
 
 
 def ms_of(moment: datetime | None) -> int | None:

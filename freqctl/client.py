@@ -1,13 +1,17 @@
-"""A small client of the controller's API, for the command line."""
+"""A small client of the controller's API, for the command line.
+
+Every command imports this file, so the libraries are imported where they are used.
+"""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-import requests
-
 from freqctl.errors import ConfigError, FreqctlError
+
+if TYPE_CHECKING:
+    from requests import PreparedRequest, Response
 
 # docs/api.md lists the exit codes.
 EXIT_UNREACHABLE = 3
@@ -18,24 +22,14 @@ _TIMEOUT_S = (5, 120)  # to connect, and to be answered
 Json = dict[str, Any]
 Query = Mapping[str, str | int | float | None]
 
+SERVICE_TYPE = "freqctl"
+LogIn = Callable[[], tuple[Any, Any]]  # gives openstacksdk's CloudRegion, and a session for it
+
 
 class RequestFailed(FreqctlError):
     def __init__(self, message: str, exit_code: int) -> None:
         super().__init__(message)
         self.exit_code = exit_code
-
-
-class _Bearer(requests.auth.AuthBase):
-    """Not a plain header, which requests would replace with a login from ~/.netrc."""
-
-    def __init__(self, token: str) -> None:
-        if not re.fullmatch("[ -~]*", token):
-            raise ConfigError("FREQCTL_TOKEN holds a line break or a character outside ASCII")
-        self._token = token
-
-    def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
-        request.headers["Authorization"] = f"Bearer {self._token}"
-        return request
 
 
 class Client:
@@ -48,6 +42,8 @@ class Client:
         cert: str | tuple[str, str] | None = None,
     ) -> None:
         """With False for `ca_file`, as a cloud may have it, no certificate is checked."""
+        import requests
+
         self._urls = [url.strip().rstrip("/") for url in urls]
         for url in self._urls:
             if not url.lower().startswith(("http://", "https://")):
@@ -55,13 +51,22 @@ class Client:
         self._verify: str | bool = ca_file or ca_file is not False
         self._session = requests.Session()
         self._session.cert = cert
-        if token:
-            self._session.auth = _Bearer(token.strip())
+        self._token = (token or "").strip()
+        if not re.fullmatch("[ -~]*", self._token):
+            raise ConfigError("FREQCTL_TOKEN holds a line break or a character outside ASCII")
+        if token:  # not as a plain header, which requests would replace with a login from ~/.netrc
+            self._session.auth = self._add_token
+
+    def _add_token(self, request: "PreparedRequest") -> "PreparedRequest":
+        request.headers["Authorization"] = f"Bearer {self._token}"
+        return request
 
     def request(
         self, method: str, *parts: object, query: Query | None = None, body: Json | None = None
-    ) -> requests.Response:
+    ) -> "Response":
         """Call `/v1/PART/PART` on the first controller that answers. A None is not sent."""
+        import requests
+
         path = "/v1/" + "/".join(quote(str(part), safe="") for part in parts)
         failures = []
         for url in self._urls:
@@ -118,7 +123,7 @@ def _cause(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def _detail(response: requests.Response) -> str:
+def _detail(response: "Response") -> str:
     try:
         detail = str(response.json()["detail"])
     except (ValueError, KeyError, TypeError):
@@ -128,3 +133,45 @@ def _detail(response: requests.Response) -> str:
         if response.status_code == 401
         else detail
     )
+
+
+def from_clouds_yaml(name: str) -> tuple[Any, Any]:
+    from openstack.config import OpenStackConfig
+
+    cloud = OpenStackConfig(app_name="freqctl").get_one(name)
+    return cloud, cloud.get_session()
+
+
+def through_keystone(log_in: LogIn, urls: Sequence[str] | None, ca_file: str | None) -> Client:
+    """A client with a Keystone token, of the controller in the catalog.
+
+    `urls` and `ca_file` replace those of the cloud.
+    """
+    try:
+        from keystoneauth1 import exceptions
+        from openstack.exceptions import ConfigException
+    except ImportError:
+        raise ConfigError("--os-cloud needs freqctl's openstack extra") from None
+    try:
+        cloud, session = log_in()
+        token = session.get_token()
+        url = cloud.get_endpoint(SERVICE_TYPE)
+        if not urls and not url:
+            url = session.auth.get_endpoint(
+                session,
+                service_type=SERVICE_TYPE,
+                interface=cloud.get_interface(SERVICE_TYPE) or "public",
+                region_name=cloud.get_region_name(SERVICE_TYPE) or None,
+                skip_discovery=True,
+            )
+    except (ConfigException, exceptions.AuthPluginException) as error:
+        raise ConfigError(f"--os-cloud: {error}") from None
+    except exceptions.CatalogException as error:
+        remedy = "register the controller as docs/openstack.md shows, or pass --url"
+        raise RequestFailed(f"Keystone's catalog: {error}; {remedy}", EXIT_UNREACHABLE) from None
+    except exceptions.ClientException as error:
+        is_refused = isinstance(error, exceptions.Unauthorized | exceptions.Forbidden)
+        code = EXIT_REFUSED if is_refused else EXIT_UNREACHABLE
+        raise RequestFailed(f"cannot log in to Keystone: {error}", code) from None
+    urls = urls or [re.sub("/v1/?$", "", url or "")]
+    return Client(urls, token, ca_file or session.verify, cert=session.cert)

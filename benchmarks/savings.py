@@ -27,9 +27,9 @@ from freqctl.ledger import estimates
 from freqctl.ledger.record.trials import lot_of
 from freqctl.ledger.settle import trials
 from freqctl.model import CubicCurve, Tariff
-from freqctl.model.beta import demand_from_beta, slowdown
 from freqctl.model.curve_fit import predict
 from freqctl.model.power import asleep
+from freqctl.model.pricing import demand_from_beta, slowdown
 from freqctl.model.snapshot import JOULES_PER_KWH, PAPER_STEPS_MHZ
 from freqctl.protocol import MAX_CPU_WAIT
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from freqctl.demo.world import HostTruth, World
 from freqctl.model import VM, Host, MeasuredCurve, power
-from freqctl.model.beta import demand_from_beta
+from freqctl.model.pricing import demand_from_beta
 from freqctl_agent.fake import FakeLibvirt, FakeMachine
 from freqctl_agent.fake.machine import PACKAGE_RANGE_UJ
 from freqctl_agent.sysfs import Sysfs

@@ -5,10 +5,8 @@ Eq. 1 and 2 are in `power`, Eq. 3 and 4 in `pricing`. Nothing here does I/O or r
 
 from freqctl.model.contention import Usage
 from freqctl.model.contract import Contract, PowerTerms
-from freqctl.model.cooling import Cooling
-from freqctl.model.migration import MigrationModel
 from freqctl.model.plan import Placer, Plan, Planner
-from freqctl.model.power import CubicCurve, MeasuredCurve, PowerCurve
+from freqctl.model.power import Cooling, CubicCurve, MeasuredCurve, MigrationModel, PowerCurve
 from freqctl.model.pricing import Pricing, Tariff
 from freqctl.model.snapshot import VM, Costs, Group, Host, HostState, Limits, Site, Snapshot
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from freqctl.model.curve_fit import CurveFit, fit_curve, predict, trust
-from freqctl.model.numbers import Floats
+from freqctl.model.numbers import Floats, Ints
 from freqctl.model.power import AWAKE_LOAD, MeasuredCurve
 
 KNOWN = 4.5  # readings, after fading, that make a frequency known
@@ -123,7 +122,7 @@ def _cells(readings: Floats) -> Floats:
     return np.asarray(readings[:, CAP_MHZ] * 100 + band)
 
 
-def _newest_of_each_cell(readings: Floats) -> NDArray[np.intp]:
+def _newest_of_each_cell(readings: Floats) -> Ints:
     cells = _cells(readings)
     order = np.lexsort((-readings[:, TIME_S], cells))
     rank = np.arange(len(order)) - np.searchsorted(cells[order], cells[order])
@@ -138,7 +137,7 @@ def _parts(curve: MeasuredCurve, readings: Floats) -> Floats:
 
 
 def _scales(
-    parts: Floats, watts: Floats, weights: Floats, owner: NDArray[np.intp], hosts: int
+    parts: Floats, watts: Floats, weights: Floats, owner: Ints, hosts: int
 ) -> tuple[Floats, Floats]:
     """By host: what to multiply the two parts by, and the error that remains (NaN if unknown)."""
 

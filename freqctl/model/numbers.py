@@ -1,4 +1,4 @@
-"""Each formula is written once, and serves one host as well as an array of them."""
+"""The types of arrays. A formula that takes `Real` serves one host as well as many."""
 
 from typing import TypeVar
 
@@ -6,4 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 Real = TypeVar("Real", float, Floats)

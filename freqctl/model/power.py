@@ -1,5 +1,6 @@
-"""A host's power: Eq. 1 and 2, and curves measured on real hosts."""
+"""What draws power: a host (Eq. 1 and 2, or a measured curve), its cooling, and a migration."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ AWAKE_LOAD = 0.01
 
 Shape = tuple[float, float, float]  # a curve's bend and knee, and the watts that deep sleep saves
 STRAIGHT: Shape = 0.0, 0.5, 0.0
+
+MB_PER_GB = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,12 +97,50 @@ def asleep(load: Real) -> Real:
 
 
 def utilisation(cores_share: Real, ram_share: Real) -> Real:
+    """The paper's load of a host, from the shares of its cores and RAM that are allocated."""
     return (cores_share + ram_share) / 2
 
 
 def busy_share(share_at_max: Real, mhz: Real, max_mhz: Real) -> Real:
-    """The same work keeps a slower CPU busy for longer.
+    """The share of CPU time in use at `mhz`: the same work keeps a slower CPU busy for longer.
 
     The result may pass 1. Clamping it would count work that is left undone as energy saved.
     """
     return share_at_max * max_mhz / mhz
+
+
+@dataclass(frozen=True, slots=True)
+class Cooling:
+    """Cooling overhead from the outside temperature (Xu, Feng and Li 2013)."""
+
+    quadratic: float = 7.1705e-5
+    linear: float = 0.0041
+    constant: float = 1.0743
+
+    def ppue(self, temperature_c: float) -> float:
+        """Partial PUE of a site that is cooled with outside air."""
+        if self.quadratic > 0:
+            # The fit turns upward near −29 °C, but colder air never needs more cooling.
+            temperature_c = max(temperature_c, -self.linear / (2 * self.quadratic))
+        return self.quadratic * temperature_c**2 + self.linear * temperature_c + self.constant
+
+
+@dataclass(frozen=True, slots=True)
+class MigrationModel:
+    """The energy of a pre-copy live migration (Liu et al. 2011)."""
+
+    joules_per_mb: float = 0.512
+    fixed_joules: float = 20.165
+    dirty_ratio: float = 0.3  # the share of a pass's pages that the next pass sends again
+    stop_mb: float = 100.0  # the VM is paused once no more than this is left
+
+    def traffic_mb(self, ram_gb: float, disk_gb: float = 0) -> float:
+        """Memory is sent in passes that shrink, and a local disk once."""
+        memory_mb = ram_gb * MB_PER_GB
+        if memory_mb > self.stop_mb:
+            passes = math.ceil(math.log(self.stop_mb / memory_mb, self.dirty_ratio))
+            memory_mb = memory_mb * (1 - self.dirty_ratio ** (passes + 1)) / (1 - self.dirty_ratio)
+        return memory_mb + disk_gb * MB_PER_GB
+
+    def joules(self, ram_gb: float, disk_gb: float = 0) -> float:
+        return self.joules_per_mb * self.traffic_mb(ram_gb, disk_gb) + self.fixed_joules

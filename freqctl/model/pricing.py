@@ -1,4 +1,7 @@
-"""What a VM pays: Eq. 3 and 4, or the operator's price list with Eq. 4's discount."""
+"""What a frequency means to a VM: its slowdown, and its price by Eq. 3 and 4 or a price list.
+
+Both go by β, its CPU-boundedness: 0 for a VM that waits for I/O, 1 for one that only computes.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,6 +9,25 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from freqctl.model.numbers import Real
+
+
+def beta_from_demand(demand: Real, speed: Real) -> Real:
+    """β of a vCPU that ran or waited to run for the share `demand` of the time at f / f_max.
+
+    A lower frequency raises demand, so the paper's estimate (β is the usage) would chase itself.
+    This one equals it at full speed, and is 1 for a saturated vCPU at any speed.
+    """
+    return demand * speed / (demand * speed + 1 - demand)
+
+
+def demand_from_beta(beta: Real, speed: Real) -> Real:
+    """The inverse of `beta_from_demand`."""
+    return beta / (beta + (1 - beta) * speed)
+
+
+def slowdown(beta: Real, mhz: Real, max_mhz: Real) -> Real:
+    """How much longer the VM's work takes at `mhz`: 0.1 is 10% longer."""
+    return beta * (max_mhz / mhz - 1)
 
 
 class Pricing(StrEnum):

@@ -1,16 +1,43 @@
 """The placement rules, stated plainly. Planners follow them, and the controller checks again."""
 
+import math
 from collections import defaultdict
+from collections.abc import Callable
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from freqctl.model import contention
 from freqctl.model.plan import Plan
-from freqctl.model.resources import RESOURCES, ROOM_TOLERANCE
 from freqctl.model.snapshot import VM, Host, HostState, Snapshot
 from freqctl.model.tradeoff import too_slow_for
 
-__all__ = ["ROOM_TOLERANCE", "Occupancy", "violations"]
+ROOM_TOLERANCE = 1e-6  # sums of fractional GB carry rounding errors
+
+
+class Resource(NamedTuple):
+    """Something that VMs take of a host. A VM that takes none fits a host that has none left."""
+
+    vm_field: str  # says how much a VM takes
+    shortage: str  # completes "The host has …"
+    usable_on: Callable[[Host], float]  # what the snapshot's VMs may take in all
+
+
+# A row added here binds the placement rules and every planner.
+RESOURCES = (
+    Resource("cores", "too few free cores", lambda host: host.offered_cores - host.held_cores),
+    Resource("ram_gb", "too little free RAM", lambda host: host.offered_ram_gb - host.held_ram_gb),
+    Resource(
+        "disk_gb",
+        "too little free disk",
+        lambda host: math.inf if host.disk_gb is None else host.disk_gb - host.held_disk_gb,
+    ),
+)
+CORES, RAM_GB = 0, 1  # the two that the paper's formulas name
+
+# What a VM takes of each resource.
+size_of: Callable[[VM], tuple[float, ...]] = attrgetter(*(each.vm_field for each in RESOURCES))
 
 
 class Occupancy:
@@ -54,12 +81,10 @@ class Occupancy:
     def why_no_room(self, vm: VM, target: str) -> str | None:
         """Why `vm` cannot join the VMs that are on `target` now."""
         host = self.hosts[target]
-        others = [other for other in self._on[target].values() if other.id != vm.id]
-        for resource in RESOURCES:
-            if taken := resource.taken_by(vm):
-                taken += sum(map(resource.taken_by, others))
-                if taken > resource.usable_on(host) + ROOM_TOLERANCE:
-                    return f"{target} has {resource.shortage}"
+        others = [size_of(other) for other in self._on[target].values() if other.id != vm.id]
+        for resource, taken in zip(RESOURCES, zip(size_of(vm), *others, strict=True), strict=True):
+            if taken[0] and sum(taken) > resource.usable_on(host) + ROOM_TOLERANCE:
+                return f"{target} has {resource.shortage}"
         if vm.group is None:
             return None
         peers = [self._host_of[peer] for peer in self._members[vm.group.name] if peer != vm.id]

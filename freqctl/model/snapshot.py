@@ -7,9 +7,7 @@ from enum import StrEnum
 
 from freqctl.model.contention import Usage, margin_for
 from freqctl.model.contract import PowerTerms
-from freqctl.model.cooling import Cooling
-from freqctl.model.migration import MB_PER_GB, MigrationModel
-from freqctl.model.power import CubicCurve, PowerCurve
+from freqctl.model.power import MB_PER_GB, Cooling, CubicCurve, MigrationModel, PowerCurve
 from freqctl.model.pricing import Tariff
 
 PAPER_STEPS_MHZ = (1800, 2000, 2200, 2400, 2600)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from freqctl.model import power
-from freqctl.model.beta import slowdown
+from freqctl.model.pricing import slowdown
 from freqctl.model.snapshot import VM, Costs, Host, Limits, Site
 
 SLOWDOWN_TOLERANCE = 1e-9  # a slowdown that equals its limit is within it, whatever the rounding

@@ -10,7 +10,7 @@ import numpy as np
 
 from freqctl.model import VM, Plan, Snapshot, contention, power
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import CORES, RAM_GB, ROOM_TOLERANCE, size_of
+from freqctl.model.rules import CORES, RAM_GB, ROOM_TOLERANCE, size_of
 from freqctl.planners._hosts import HostTable, Ints, Mask, floats, ints, mask
 from freqctl.planners._vms import (
     NOWHERE,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from freqctl.model import Host, HostState, MeasuredCurve, PowerCurve
 from freqctl.model.numbers import Floats
 from freqctl.model.power import STRAIGHT, asleep
-from freqctl.model.resources import CORES, RAM_GB, RESOURCES
+from freqctl.model.rules import CORES, RAM_GB, RESOURCES
 
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]

@@ -12,7 +12,7 @@ import numpy as np
 
 from freqctl.model import VM, Snapshot, Tariff, Usage, contention, power
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import CORES, RAM_GB, RESOURCES
+from freqctl.model.rules import CORES, RAM_GB, RESOURCES, size_of
 from freqctl.model.tradeoff import SLOWDOWN_TOLERANCE
 from freqctl.planners._hosts import HostTable, Ints, Mask, floats, ints
 
@@ -104,7 +104,7 @@ def _columns_of(vms: Sequence[VM]) -> Floats:
         )
         for vm in vms
     ]
-    sizes = [floats(map(each.taken_by, vms)) for each in RESOURCES]
+    sizes = floats(chain.from_iterable(map(size_of, vms))).reshape(-1, len(RESOURCES)).T
     return np.vstack([*sizes, *floats(chain.from_iterable(rows)).reshape(-1, 8).T])
 
 

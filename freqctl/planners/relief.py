@@ -8,7 +8,7 @@ import numpy as np
 from freqctl.model import VM
 from freqctl.model.contention import LATEST, VARIANCE, VCPUS
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import CORES
+from freqctl.model.rules import CORES
 from freqctl.planners._cloud import SLACK, Cloud
 from freqctl.planners._hosts import Ints
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from freqctl.model import VM, Costs, Limits, MeasuredCurve, Site, contention, power
-from freqctl.model.beta import slowdown
 from freqctl.model.numbers import Floats
+from freqctl.model.pricing import slowdown
 from freqctl.model.tradeoff import SLOWDOWN_TOLERANCE
 from freqctl.simulator.cloud import Cloud
 from freqctl.simulator.totals import Totals

@@ -12,7 +12,7 @@ from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.view import View
 from freqctl.db import agents
 from freqctl.model import VM
-from freqctl.model.beta import slowdown
+from freqctl.model.pricing import slowdown
 from freqctl.protocol import Name
 
 

@@ -10,7 +10,7 @@ from freqctl.db import bulk
 from freqctl.db.ledger.encoding import Codec, join_sums, split_sums, step_of, storable
 from freqctl.db.ledger.inventory import Stay
 from freqctl.db.schema.ledger import charges, stays
-from freqctl.model.beta import slowdown
+from freqctl.model.pricing import slowdown
 
 Key = tuple[int, int]  # a period's start and a stay's id
 

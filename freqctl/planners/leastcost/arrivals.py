@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from freqctl.model import VM
-from freqctl.model.resources import RAM_GB, size_of
+from freqctl.model.rules import RAM_GB, size_of
 from freqctl.planners._cloud import SLACK, Cloud
 from freqctl.planners._vms import Loads, VMTable
 from freqctl.planners.leastcost.hosts import demands

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import CORES, RAM_GB
+from freqctl.model.rules import CORES, RAM_GB
 from freqctl.planners._cloud import SLACK
 from freqctl.planners._hosts import Ints, Mask
 from freqctl.planners.leastcost.hosts import ONE, WORK_CORES

@@ -6,7 +6,7 @@ import numpy as np
 
 from freqctl.model import contention, power
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import CORES, RAM_GB
+from freqctl.model.rules import CORES, RAM_GB
 from freqctl.planners._cloud import Cloud
 from freqctl.planners._hosts import Ints, Mask
 from freqctl.planners._vms import Loads, revenue_loss_per_h

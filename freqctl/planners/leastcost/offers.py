@@ -8,7 +8,7 @@ import numpy as np
 
 from freqctl.model import VM
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import CORES, RAM_GB, size_of
+from freqctl.model.rules import CORES, RAM_GB, size_of
 from freqctl.planners._cloud import SLACK, Cloud
 from freqctl.planners._hosts import Ints, Mask
 from freqctl.planners._vms import NOWHERE, Loads

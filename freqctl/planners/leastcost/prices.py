@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from freqctl.model import Site, Snapshot
-from freqctl.model.migration import MB_PER_GB
 from freqctl.model.numbers import Floats
-from freqctl.model.resources import RAM_GB
+from freqctl.model.power import MB_PER_GB
+from freqctl.model.rules import RAM_GB
 from freqctl.model.snapshot import JOULES_PER_KWH
 from freqctl.planners._cloud import Cloud
 from freqctl.planners._hosts import Ints, Mask, floats

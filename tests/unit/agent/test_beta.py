@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freqctl.model import beta as model
+from freqctl.model import pricing as model
 from freqctl_agent.beta import BetaEstimator, beta_from_demand
 from freqctl_agent.guests import LibvirtGuests
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from freqctl.model import Cooling, Costs, CubicCurve, MigrationModel, Pricing, Site, Tariff, power
-from freqctl.model.beta import beta_from_demand, demand_from_beta, slowdown
+from freqctl.model.pricing import beta_from_demand, demand_from_beta, slowdown
 
 
 @pytest.mark.parametrize(("mhz", "expected"), [(2600, 183.58), (1800, 143.26)])

@@ -138,7 +138,8 @@ def read_watts(
         targets = _targets(source, history, meter)
         named = _by_name(source, history, busy, {key: x for key, (x, _) in targets.items()})
         others = {key: watts for key, (_, watts) in targets.items() if key not in named}
-        free = {host: busy[host] for host in busy if host not in {*found, *named.values()}}
+        taken = {*found, *named.values()}
+        free = {host: busy[host] for host in busy if host not in taken}
         by_load = dict(_by_load(others, free))
         for key, host in (named | by_load).items():
             if host in busy and np.isfinite(targets[key][1] + busy[host]).sum() >= _LEAST_READINGS:

@@ -189,8 +189,10 @@ class Prometheus:
         pieces: dict[frozenset[tuple[str, str]], list[Points]] = {}
         query = replace(query, where={**self._only, **query.where})
         with self._progress(query.metric) as progress:
-            for piece in self._pieces(query, grid, progress):
-                pieces.setdefault(frozenset(piece.labels.items()), []).append(piece)
+            for offset, piece in self._pieces(query, grid, progress):
+                its = pieces.setdefault(frozenset(piece.labels.items()), [])
+                labels = (its[0] if its else piece).labels  # a copy for each piece would be large
+                its.append(Points(labels, offset + piece.first, piece.values))
         return [joined(pieces.pop(key)) for key in sorted(pieces, key=sorted)]
 
     def latest_sample(self, metrics: Sequence[str], now: datetime) -> datetime | None:
@@ -212,8 +214,11 @@ class Prometheus:
 
     def _pieces(
         self, query: Query, grid: Grid, progress: Callable[[float], object]
-    ) -> Iterator[Points]:
-        """Each query is sized by the last one's answer, and halved if the server refuses it."""
+    ) -> Iterator[tuple[int, Points]]:
+        """Parts of series, each with the step at which its query began.
+
+        Each query is sized by the last one's answer, and halved if the server refuses it.
+        """
         most = max(1, _LONGEST_QUERY_S // grid.step_s)
         done, steps = 0, _FIRST_STEPS
         while done < grid.count:
@@ -229,7 +234,7 @@ class Prometheus:
                     ) from None
                 most = steps // 2
                 continue
-            yield from (Points(each.labels, done + each.first, each.values) for each in found)
+            yield from ((done, each) for each in found)
             done += steps
             steps = max(1, min(4 * steps, _POINTS_IN_A_REPLY // max(1, len(found))))
         progress(1.0)

@@ -67,7 +67,7 @@ def lifetimes(
             f"CPU time in steps of {duration(grid.step_s)}{kept}. Shorter bursts are not seen, "
             "nor is time spent waiting for a CPU, so real overload is higher, before and after."
         )
-    sites, found = {host.site for host in hosts.values()}, []
+    names, sites, found = frozenset(hosts), {host.site for host in hosts.values()}, []
     for vm, trace in zip(vms, traces, strict=True):
         home = hosts.get(vm.hosts[0][1])
         known = listed.get(vm.id.partition("~")[0])
@@ -87,7 +87,7 @@ def lifetimes(
             copied_disk_gb=rules.copied_disk_gb,
             movable=rules.movable,
             sites=(allowed and allowed & sites) or None,
-            avoid=rules.avoid.intersection(hosts) - {vm.hosts[0][1]},
+            avoid=(rules.avoid & names) - {vm.hosts[0][1]},
             group=rules.group,
         )
         start, end = grid.time(vm.first - 1), grid.time(vm.stop - 1)

@@ -1,9 +1,8 @@
 """A stand-in for the query API, for faults that a real Prometheus cannot be made to have."""
 
+import math
 import re
 from dataclasses import replace
-
-import numpy as np
 
 from freqctl.assess.prometheus import Grid, Query
 from freqctl.assess.sample import Stored
@@ -38,7 +37,7 @@ class Api:
                 "values": [
                     [start + step * (each.first + n), str(value)]
                     for n, value in enumerate(each.values.tolist())
-                    if not np.isnan(value)
+                    if not math.isnan(value)
                 ],
             }
             for each in self._stored.read(query, Grid(start, step, (end - start) // step + 1))

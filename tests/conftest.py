@@ -3,9 +3,11 @@
 import ipaddress
 import os
 import shutil
+import sqlite3
 import sys
 
 import pytest
+import sqlalchemy as sa
 from hypothesis import HealthCheck, settings
 
 from freqctl import conf
@@ -38,6 +40,13 @@ def _guard(event, args):
 
 
 sys.addaudithook(_guard)
+
+
+@sa.event.listens_for(sa.Engine, "connect")
+def _skip_fsync(connection, _):
+    """No test cuts the power, and a controller commits several times in each tick."""
+    if isinstance(connection, sqlite3.Connection):
+        connection.execute("PRAGMA synchronous = OFF")
 
 
 @pytest.fixture

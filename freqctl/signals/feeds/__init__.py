@@ -3,7 +3,7 @@
 Of these types, plugins may rely on what docs/inputs.md lists under "Write a feed".
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Protocol
@@ -60,6 +60,14 @@ class Feed(Protocol):
 
     def read(self, start: datetime, end: datetime) -> Reading:
         """What it has for the period, or more, or less. Raises FeedError or InputError."""
+
+
+@dataclass(frozen=True)
+class FunctionFeed:
+    """A feed that keeps no state, and so needs no class of its own."""
+
+    traits: Traits
+    read: Callable[[datetime, datetime], Reading]
 
 
 class FeedContext:

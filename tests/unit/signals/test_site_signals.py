@@ -5,7 +5,7 @@ from oslo_config import cfg
 
 from freqctl.errors import ConfigError
 from freqctl.signals.feeds import Reading, Series, Traits
-from freqctl.signals.feeds.file import FileFeed
+from freqctl.signals.feeds.local import FileFeed
 from freqctl.signals.readers.hints import Hints
 from tests.support import START, wait_for
 from tests.unit.signals.helpers import HOUR, hourly

@@ -22,7 +22,7 @@ from freqctl.db import engine, leader, plans
 from freqctl.db.plans import Action, StepState
 from freqctl.demo import FakeDriver
 from freqctl.demo.power import FakePower
-from freqctl.signals.feeds.comed import ComEdFeed
+from freqctl.signals.feeds import services
 from tests.real.ha.lab import sabotage
 from tests.remote_cloud import controller
 
@@ -92,7 +92,7 @@ def main(folder, *argv):
     FakePower.thread_safe = False
     # Two waits that no option shortens.
     engine.IDLE_TRANSACTION_S = int(os.environ["HA_IDLE_TRANSACTION_S"])
-    ComEdFeed.traits = replace(ComEdFeed.traits, refresh_s=30)
+    services.COMED = replace(services.COMED, refresh_s=30)
     return controller.main(argv)
 
 

@@ -12,7 +12,6 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, field
 from email.message import Message
 from email.utils import parsedate_to_datetime
 from urllib.parse import quote_plus, urlencode, urlsplit
@@ -22,17 +21,10 @@ from freqctl.addresses import is_loopback
 from freqctl.errors import ConfigError, InputError
 from freqctl.signals.feeds import FeedContext, FeedError, RateLimited, Reading
 from freqctl.signals.readers import limits, reader
-from freqctl.signals.readers.hints import Hints
 
 _BAN_S = 600  # ENTSO-E's, which it does not announce
 _CHUNK_BYTES = 2**16
-
-
-@dataclass(frozen=True)
-class _Reply:
-    status: int
-    headers: Message
-    body: bytes
+_Reply = tuple[int, Message, bytes]  # the status, the headers and the body
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -42,13 +34,34 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
         return None
 
 
-@dataclass(frozen=True)
 class Service:
-    name: str  # the feed's, with which its options begin
-    url: str = field(repr=False)
-    key: str = field(repr=False)
-    timeout_s: float
-    hints: Hints
+    """One service's address and key, from the options in [feeds] that begin with its `name`."""
+
+    def __init__(self, context: FeedContext, name: str, needs_key: bool = False) -> None:
+        def error(option: str, problem: str) -> ConfigError:
+            place = config.where(context.conf, "feeds", f"{name}_{option}")
+            return ConfigError(f"{place}: {problem}")
+
+        feeds = context.conf.feeds
+        self.name, self.timeout_s = name, feeds.timeout_s
+        self.url: str = feeds[f"{name}_url"]
+        self.key: str = (f"{name}_key" in feeds and feeds[f"{name}_key"]) or ""
+        if not _is_web_address(self.url):
+            raise error("url", "must be like https://HOST/PATH, without a user or a password")
+        address = urlsplit(self.url)
+        self._host, self._is_local = address.netloc, is_loopback(address.hostname)
+        if needs_key and not self.key:
+            raise error("key", f"must be set, since [{context.section}] uses {name}")
+        if not re.fullmatch("[!-~]*", self.key):
+            raise error("key", "holds a space or a character outside ASCII; paste it again")
+        if self.key and address.scheme == "http" and not self._is_local:
+            raise error("url", "would send the key unencrypted; use https://")
+        context.used["url"] = self.url
+        self.hints = reader.checked_hints(
+            lambda hint: context.option(hint) if hint in ("unit", "where") else None,
+            f"[{context.section}] {context.quantity}_",
+            context.quantity,
+        )
 
     def read(
         self, query: Mapping[str, object], headers: Mapping[str, str] | None = None
@@ -56,11 +69,11 @@ class Service:
         url = f"{self.url}{'&' if '?' in self.url else '?'}{urlencode(query)}"
         request = urllib.request.Request(url, headers={"User-Agent": "freqctl", **(headers or {})})
         try:
-            reply = self._get(request)
+            status, answer_headers, body = self._get(request)
             # Services quote the request in their complaints, and a message may cut a key in two.
-            body = self._hide_key(reply.body.decode("latin-1"), shortest=8).encode("latin-1")
-            if reply.status != 200:
-                raise self._refusal(reply.status, reply.headers, body)
+            body = self._hide_key(body.decode("latin-1"), shortest=8).encode("latin-1")
+            if status != 200:
+                raise self._refusal(status, answer_headers, body)
             if body.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] not in (b"{", b"[", b"<"):
                 raise FeedError(f"{self._host} sent something that is neither JSON nor XML")
             return reader.read_data(body, f"the reply of {self._host}", self.hints)
@@ -68,10 +81,6 @@ class Service:
             raise RateLimited(self._hide_key(str(error)), error.wait_s) from None
         except (FeedError, InputError) as error:
             raise FeedError(self._hide_key(str(error))) from None
-
-    @property
-    def _host(self) -> str:
-        return urlsplit(self.url).netloc
 
     def _hide_key(self, text: str, shortest: int = 1) -> str:
         if len(self.key) < shortest:
@@ -91,9 +100,7 @@ class Service:
 
     def _exchange(self, request: urllib.request.Request) -> _Reply:
         deadline = time.monotonic() + self.timeout_s
-        direct = (
-            [urllib.request.ProxyHandler({})] if is_loopback(urlsplit(self.url).hostname) else []
-        )
+        direct = [urllib.request.ProxyHandler({})] if self._is_local else []
         opener = urllib.request.build_opener(_NoRedirects, *direct)
         try:
             response = opener.open(request, timeout=self.timeout_s)
@@ -108,7 +115,7 @@ class Service:
                     raise FeedError(f"{self._host} sent more than {most} MiB")
                 if time.monotonic() > deadline:
                     raise TimeoutError
-        return _Reply(response.status, response.headers, bytes(body))
+        return response.status, response.headers, bytes(body)
 
     def _refusal(self, status: int, headers: Message, body: bytes) -> FeedError:
         answer = f"{self._host} answered HTTP {status}{_reason(body)}"
@@ -165,29 +172,3 @@ def _is_web_address(url: str) -> bool:
     except ValueError:
         return False
     return has_host and parts.scheme in ("http", "https") and bool(re.fullmatch("[!-~]+", url))
-
-
-def service(context: FeedContext, name: str, needs_key: bool = False) -> Service:
-    feeds = context.conf.feeds
-
-    def error(option: str, problem: str) -> ConfigError:
-        return ConfigError(f"{config.where(context.conf, 'feeds', f'{name}_{option}')}: {problem}")
-
-    url = feeds[f"{name}_url"]
-    key = (f"{name}_key" in feeds and feeds[f"{name}_key"]) or ""
-    if not _is_web_address(url):
-        raise error("url", "must be like https://HOST/PATH, without a user or a password")
-    if needs_key and not key:
-        raise error("key", f"must be set, since [{context.section}] uses {name}")
-    if not re.fullmatch("[!-~]*", key):
-        raise error("key", "holds a space or a character outside ASCII; paste it again")
-    if key and urlsplit(url).scheme == "http" and not is_loopback(urlsplit(url).hostname):
-        raise error("url", "would send the key unencrypted; use https://")
-    context.used["url"] = url
-    prefix = f"[{context.section}] {context.quantity}_"
-    hints = reader.checked_hints(
-        lambda hint: context.option(hint) if hint in ("unit", "where") else None,
-        prefix,
-        context.quantity,
-    )
-    return Service(name, url, key, feeds.timeout_s, hints)

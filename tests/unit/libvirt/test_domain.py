@@ -1,8 +1,7 @@
 import pytest
 
 from freqctl.drivers.cloud import MoveState, MoveStatus
-from freqctl.drivers.cloud.libvirt.domain import parse
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote, VMSettings
+from freqctl.drivers.cloud.libvirt.domain import MigrationNote, VMSettings, parse
 from freqctl.model import Group
 
 
@@ -28,7 +27,7 @@ def settings(attributes, saved=None):
 def test_a_domain_takes_its_plugged_cpus_and_all_that_its_balloon_can_reclaim():
     domain = parse(xml())
     assert (domain.name, domain.cores, domain.ram_gb) == ("web-1", 2, 4)
-    assert (domain.settings, domain.note, domain.why_not_movable()) == (VMSettings(), None, None)
+    assert (domain.settings, domain.note, domain.why_immovable()) == (VMSettings(), None, None)
 
 
 @pytest.mark.parametrize(
@@ -40,12 +39,12 @@ def test_a_domain_takes_its_plugged_cpus_and_all_that_its_balloon_can_reclaim():
     ],
 )
 def test_a_domain_that_is_tied_to_its_host_stays(rest):
-    assert "of its host" in parse(xml(rest=rest)).why_not_movable()
+    assert "of its host" in parse(xml(rest=rest)).why_immovable()
 
 
 def test_a_domain_that_is_pinned_as_a_whole_stays():
     pinned = xml().replace("<vcpu ", "<vcpu cpuset='2-5' ")
-    assert "pinned" in parse(pinned).why_not_movable()
+    assert "pinned" in parse(pinned).why_immovable()
 
 
 @pytest.mark.parametrize(

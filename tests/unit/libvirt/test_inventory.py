@@ -5,8 +5,7 @@ import re
 import pytest
 
 from freqctl.drivers.cloud import CloudError, Move
-from freqctl.drivers.cloud.libvirt.domain import Job, State
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote, VMSettings
+from freqctl.drivers.cloud.libvirt.domain import Job, MigrationNote, State, VMSettings
 from tests.contracts.cloud import listed_host, listed_vm
 from tests.support import wait_for
 

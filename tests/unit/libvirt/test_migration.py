@@ -5,8 +5,7 @@ import pytest
 
 from freqctl.clock import to_ms
 from freqctl.drivers.cloud import CloudError, MigrationRefused, Move, MoveState, MoveStatus
-from freqctl.drivers.cloud.libvirt.domain import Job, State
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote, VMSettings
+from freqctl.drivers.cloud.libvirt.domain import Job, MigrationNote, State, VMSettings
 from freqctl.model import Group
 from tests.contracts.cloud import listed_vm
 from tests.support import START, wait_for

@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from freqctl.drivers.cloud import Move, MoveState
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote
+from freqctl.drivers.cloud.libvirt.domain import MigrationNote
 from freqctl.drivers.cloud.libvirt.migration import MigrationThread
 from freqctl.drivers.cloud.libvirt.settings import Route
 from tests.support import START
@@ -18,10 +18,10 @@ def make_attempt(hosts, timeout_s):
     )
 
 
-@pytest.mark.parametrize(("timeout_s", "is_unwanted"), [(-1, False), (60, True)])
-def test_a_migration_that_is_late_or_aborted_never_begins(hosts, timeout_s, is_unwanted):
+@pytest.mark.parametrize(("timeout_s", "is_aborted"), [(-1, False), (60, True)])
+def test_a_migration_that_is_late_or_aborted_never_begins(hosts, timeout_s, is_aborted):
     attempt = make_attempt(hosts, timeout_s)
-    attempt.is_unwanted = is_unwanted
+    attempt.is_aborted = is_aborted
     attempt.run()
     assert hosts["a"].domains["vm"].note.failure.state is MoveState.REFUSED
     assert (hosts["b"].domains, hosts["a"].connections) == ({}, set())

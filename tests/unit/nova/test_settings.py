@@ -2,13 +2,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from freqctl import conf
+from freqctl.drivers.cloud.nova.constraints import ServerSettings
 from freqctl.drivers.cloud.nova.records import Flavor, Server
-from freqctl.drivers.cloud.nova.settings import ServerSettings
 
 
 def settings(default=None, floor=0.0):
-    settings = ["migrate", "max_slowdown"]
-    return ServerSettings(tenant_settings=settings, tenant_floor=floor, default_slowdown=default)
+    options = conf.load()
+    options.set_override("tenant_slowdown_floor", floor, "nova")
+    options.set_override("max_slowdown", default, "limits")
+    return ServerSettings(options)
 
 
 def server(setting, flavor, tenant):
@@ -52,9 +55,9 @@ def test_a_flavor_sets_the_slowdown_and_a_tenant_only_tightens_it(default, flavo
     assert settings(default).max_slowdown(server("max_slowdown", flavor, tenant)) == limit
 
 
-@given(st.text() | st.floats().map(str))
-def test_no_metadata_gets_a_limit_outside_the_operators_bounds(text):
-    limit = settings(default=0.1, floor=0.02).max_slowdown(server("max_slowdown", None, text))
+@given(st.just(settings(default=0.1, floor=0.02)), st.text() | st.floats().map(str))
+def test_no_metadata_gets_a_limit_outside_the_operators_bounds(reader, text):
+    limit = reader.max_slowdown(server("max_slowdown", None, text))
     assert limit is None or 0.02 <= limit <= 0.1
 
 

@@ -10,8 +10,15 @@ import libvirt
 
 from freqctl.drivers.cloud import CloudError, MigrationRefused, MoveState, MoveStatus
 from freqctl.drivers.cloud.libvirt.connection import Size
-from freqctl.drivers.cloud.libvirt.domain import Domain, Job, State, parse
-from freqctl.drivers.cloud.libvirt.metadata import NOTE_NAMESPACE, SETTINGS_NAMESPACE, MigrationNote
+from freqctl.drivers.cloud.libvirt.domain import (
+    NOTE_NAMESPACE,
+    SETTINGS_NAMESPACE,
+    Domain,
+    Job,
+    MigrationNote,
+    State,
+    parse,
+)
 from freqctl.drivers.cloud.libvirt.settings import Route
 
 _KEEPALIVE_S, _KEEPALIVE_MISSES = 5, 6

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from freqctl.drivers.cloud import CloudError, MigrationRefused, MoveStatus
-from freqctl.drivers.cloud.libvirt.domain import Domain
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote
+from freqctl.drivers.cloud.libvirt.domain import Domain, MigrationNote
 from freqctl.drivers.cloud.libvirt.settings import Hypervisor, Route
 
 

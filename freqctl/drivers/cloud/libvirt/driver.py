@@ -13,10 +13,9 @@ from freqctl.drivers.cloud import (
     MoveStatus,
 )
 from freqctl.drivers.cloud.libvirt.connection import Connect, TimedConnection
-from freqctl.drivers.cloud.libvirt.domain import Domain, Job, State
+from freqctl.drivers.cloud.libvirt.domain import Domain, Job, MigrationNote, State
 from freqctl.drivers.cloud.libvirt.host_files import HostFiles
 from freqctl.drivers.cloud.libvirt.inventory import InventoryReader
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote
 from freqctl.drivers.cloud.libvirt.migration import (
     MigrationThread,
     ObservedStatus,
@@ -39,14 +38,14 @@ class LibvirtDriver:
         self._reader = InventoryReader(hosts, connect, host_files, timeout_s)
         self._connect, self._host_files = connect, host_files
         self._timeout_s, self._monotonic = timeout_s, monotonic
-        self._attempts: dict[str, MigrationThread] = {}  # the last for each VM
+        self._threads: dict[str, MigrationThread] = {}  # the last for each VM
         self._uncertain: dict[Move, tuple[MoveState, float]] = {}  # a status, and since when
 
     def inventory(self) -> Inventory:
         bound_for = self._bound_for()
         inventory = self._reader.read_all(bound_for)
-        for vm in self._attempts.keys() - self._reader.vms.keys() - bound_for.keys():
-            del self._attempts[vm]
+        for vm in self._threads.keys() - self._reader.vms.keys() - bound_for.keys():
+            del self._threads[vm]
         return inventory
 
     def inventory_of(self, hosts: Collection[str]) -> Inventory:
@@ -54,7 +53,7 @@ class LibvirtDriver:
 
     def _bound_for(self) -> dict[str, str]:
         """The target of each VM that this process is migrating."""
-        return {vm: each.move.target for vm, each in self._attempts.items() if each.is_alive()}
+        return {vm: each.move.target for vm, each in self._threads.items() if each.is_alive()}
 
     def start_migration(self, move: Move) -> None:
         if reason := self._why_not(move):
@@ -65,11 +64,11 @@ class LibvirtDriver:
             target=move.target, sent_ms=to_ms(move.sent_at), autostart=domain.autostart
         )
         self._connection_to(move.source).call(lambda host: host.write_note(move.vm, note))
-        attempt = MigrationThread(
+        thread = MigrationThread(
             move, note, target.route, lambda: self._connect(source.uri), self._timeout_s
         )
-        self._attempts[move.vm] = attempt
-        attempt.start()
+        self._threads[move.vm] = thread
+        thread.start()
 
     def _why_not(self, move: Move) -> str | None:
         """libvirt has no scheduler to say no: it would overfill the target."""
@@ -93,15 +92,15 @@ class LibvirtDriver:
             hosts=tuple(listed.host for listed in inventory.hosts),
             vms=inventory.vms,
         )
-        return located.why_not_movable() or Occupancy(now).why_no_room(located.as_vm(), move.target)
+        return located.why_immovable() or Occupancy(now).why_no_room(located.as_vm(), move.target)
 
     def migration_status(self, move: Move) -> MoveStatus:
-        attempt = self._attempt(move)
-        if attempt and attempt.is_alive():
-            if attempt.is_unwanted:  # the abort may have come before there was a job to end
+        thread = self._thread(move)
+        if thread and thread.is_alive():
+            if thread.is_aborted:  # the abort may have come before there was a job to end
                 self.abort_migration(move)
             return MoveStatus(MoveState.RUNNING)
-        observed = self._observe(move, attempt.failure if attempt else None)
+        observed = self._observe(move, thread.failure if thread else None)
 
         state, since = self._uncertain.pop(move, (None, 0.0))
         if observed.is_certain:
@@ -109,7 +108,7 @@ class LibvirtDriver:
         if state is not observed.status.state:
             since = self._monotonic()
         self._uncertain[move] = (observed.status.state, since)
-        # An attempt begins within one time-out of its note, or never.
+        # A migration begins within one time-out of its note, or never.
         has_lasted = self._monotonic() - since > 2 * self._timeout_s
         return observed.status if has_lasted else MoveStatus(MoveState.RUNNING)
 
@@ -152,8 +151,8 @@ class LibvirtDriver:
             self._connection_to(move.source).call(lambda host: host.undefine(move.vm))
 
     def abort_migration(self, move: Move) -> None:
-        if attempt := self._attempt(move):
-            attempt.is_unwanted = True
+        if thread := self._thread(move):
+            thread.is_aborted = True
         connection = self._connection_to(move.source)
         domain = connection.call(lambda host: host.domain(move.vm))
         if domain and domain.note and domain.note.is_of(move) and not domain.note.failure:
@@ -178,6 +177,6 @@ class LibvirtDriver:
     def _connection_to(self, host: str) -> TimedConnection:
         return self._reader.connections[self._known(host)]
 
-    def _attempt(self, move: Move) -> MigrationThread | None:
-        attempt = self._attempts.get(move.vm)
-        return attempt if attempt and attempt.note.is_of(move) else None
+    def _thread(self, move: Move) -> MigrationThread | None:
+        thread = self._threads.get(move.vm)
+        return thread if thread and thread.note.is_of(move) else None

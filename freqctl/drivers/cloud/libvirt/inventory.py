@@ -54,17 +54,17 @@ class LocatedVM:
     claims: frozenset[str]
     has_double: bool  # it is active on another host too, and not because it is migrating
 
-    def why_not_movable(self) -> str | None:
+    def why_immovable(self) -> str | None:
         if not self.home.is_fresh:
             return f"{self.home.host} does not answer"
-        if reason := self.home.domain.why_not_movable():
+        if reason := self.home.domain.why_immovable():
             return reason
         return f"it is on {min(self.claims)} too" if self.claims else None
 
     def as_vm(self) -> VM:
         domain, note = self.home.domain, self.home.domain.note
         arrived = note and note.target == self.home.host and 0 <= note.sent_ms <= _LAST_MS
-        why_immovable = self.why_not_movable()
+        why_immovable = self.why_immovable()
         return VM(
             id=domain.id,
             name=domain.name,

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 from freqctl.drivers.cloud import CloudError, MigrationRefused, Move, MoveState, MoveStatus
 from freqctl.drivers.cloud.libvirt.connection import Connection
-from freqctl.drivers.cloud.libvirt.domain import Domain, Job, State
-from freqctl.drivers.cloud.libvirt.metadata import MigrationNote
+from freqctl.drivers.cloud.libvirt.domain import Domain, Job, MigrationNote, State
 from freqctl.drivers.cloud.libvirt.settings import Route
 
 LOG = logging.getLogger(__name__)
@@ -33,7 +32,7 @@ class MigrationThread(threading.Thread):
         super().__init__(name=f"libvirt-move-{move.vm}", daemon=True)
         self.move, self.note = move, note
         self.failure: MoveStatus | None = None
-        self.is_unwanted = False
+        self.is_aborted = False
         self._route, self._connect = route, connect
         self._deadline = time.monotonic() + timeout_s
 
@@ -54,7 +53,7 @@ class MigrationThread(threading.Thread):
 
     def _too_late(self) -> MoveStatus | None:
         # By now another controller may have concluded that it is not going to begin.
-        if self.is_unwanted or time.monotonic() > self._deadline:
+        if self.is_aborted or time.monotonic() > self._deadline:
             return MoveStatus(MoveState.REFUSED, f"{self.move.source} was too slow to begin it")
         return None
 

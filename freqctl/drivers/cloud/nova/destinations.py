@@ -31,7 +31,8 @@ _COMPARISONS: dict[str, Callable[..., bool]] = {
     ">=": operator.ge,
 }
 
-Reach = tuple[frozenset[str] | None, frozenset[str]]  # a VM's `sites` and `avoid`
+# Where a VM may go, as its `sites` (None for any) and the hosts that it must `avoid`.
+Reach = tuple[frozenset[str] | None, frozenset[str]]
 
 
 def spec_matches(wanted: str, offered: str) -> bool:
@@ -69,7 +70,7 @@ class Needs:
     image: frozenset[tuple[str, str]]
 
 
-def _can_follow(source: HostKind, target: HostKind) -> bool:
+def _is_compatible(source: HostKind, target: HostKind) -> bool:
     """Whether any guest can live-migrate between these, and should."""
     return (
         target.hypervisor == source.hypervisor
@@ -131,7 +132,7 @@ def _implied_traits(server: Server, image: Mapping[str, str]) -> set[str]:
 
 
 class Destinations:
-    """Worked out once for each kind of server, and shared: a set can be as large as the fleet."""
+    """Where each server may go. Like servers share one answer, as it can list the whole fleet."""
 
     def __init__(self, hosts: Mapping[str, ComputeHost], *, pins_are_shown: bool) -> None:
         self._hosts, self._pins_are_shown = hosts, pins_are_shown
@@ -140,9 +141,9 @@ class Destinations:
             self._by_kind[host.kind].add(name)
         self._keys = {key for kind in self._by_kind for key, _ in kind.properties}
         self._projects = {project for kind in self._by_kind for project in kind.projects}
-        self._reach = cache(self._work_out)
-        self._reach_of = cache(self._without)
-        self._reach_from = cache(self._with_own_host)
+        self._cached_for_needs = cache(self._for_needs)
+        self._cached_without = cache(self._without)
+        self._cached_with_own_host = cache(self._with_own_host)
 
     def of(self, server: Server, image: Mapping[str, str], host: ComputeHost) -> Reach:
         specs = {key.removeprefix(_SPEC_SCOPE): value for key, value in server.specs.items()}
@@ -169,7 +170,7 @@ class Destinations:
                 if key.startswith(("hw_", "os_", "img_"))
             ),
         )
-        return self._reach_from(host.name, self._reach(needs))
+        return self._cached_with_own_host(host.name, self._cached_for_needs(needs))
 
     def _with_own_host(self, name: str, reach: Reach) -> Reach:
         """Where a server is, it may stay, whatever has changed since it booted."""
@@ -179,13 +180,13 @@ class Destinations:
             sites, avoid = sites | {host.site}, avoid | neighbours
         return sites, avoid - {host.name} if host.name in avoid else avoid
 
-    def _work_out(self, needs: Needs) -> Reach:
+    def _for_needs(self, needs: Needs) -> Reach:
         barred = frozenset(
             kind
             for kind in self._by_kind
-            if not (_can_follow(needs.source, kind) and _accepts(kind, needs))
+            if not (_is_compatible(needs.source, kind) and _accepts(kind, needs))
         )
-        return self._reach_of(barred, needs.zone)
+        return self._cached_without(barred, needs.zone)
 
     def _without(self, barred: frozenset[HostKind], zone: str | None) -> Reach:
         hosts = self._hosts.values()

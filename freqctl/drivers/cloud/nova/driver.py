@@ -1,11 +1,8 @@
 """The `CloudDriver` over one or more regions."""
 
 import logging
-import threading
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from datetime import timedelta
-from http import HTTPStatus
 
 from freqctl.clock import Clock
 from freqctl.drivers.cloud import (
@@ -16,20 +13,16 @@ from freqctl.drivers.cloud import (
     Move,
     MoveStatus,
 )
+from freqctl.drivers.cloud.nova import migration
 from freqctl.drivers.cloud.nova.endpoint import Rejected
 from freqctl.drivers.cloud.nova.inventory import InventoryReader
-from freqctl.drivers.cloud.nova.migration import MigrationCheck
-from freqctl.drivers.cloud.nova.records import Migration, Service, utc
+from freqctl.drivers.cloud.nova.records import Service
 from freqctl.drivers.cloud.nova.region import Region
 from freqctl.model import VM
 
 LOG = logging.getLogger(__name__)
 
 MAX_SINGLE_HOSTS = 20  # for more, reading what has changed in the whole cloud costs less
-ABORTABLE = ("queued", "preparing", "running")
-# Nova cannot abort a migration that it is still scheduling, which takes a few seconds.
-SCHEDULING = timedelta(seconds=20)
-POLL_S = 0.5
 
 
 class NovaDriver:
@@ -98,28 +91,19 @@ class NovaDriver:
             raise MigrationRefused(error.reason) from error
 
     def migration_status(self, move: Move) -> MoveStatus:
-        return MigrationCheck(self._region_of(move.source), move, self._clock).status()
+        return migration.MigrationCheck(self._region_of(move.source), move, self._clock).status()
 
     def abort_migration(self, move: Move) -> None:
-        region = self._region_of(move.source)
-        record = self._once_scheduled(region, move)
-        if record is None or record.status not in ABORTABLE:
-            return
-        try:
-            region.abort(move.vm, record)
-        except Rejected as error:
-            ended = (HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT)
-            if error.status not in ended:
-                raise
+        migration.abort(self._region_of(move.source), move, self._clock)
 
     def disable_host(self, host: str) -> None:
         region, service = self._service(host)
-        if service.status == "enabled" and not service.is_operators:
+        if service.status == "enabled" and not service.is_disabled_by_others:
             region.set_enabled(service, False)
 
     def enable_host(self, host: str) -> None:
         region, service = self._service(host)
-        if service.status == "disabled" and not service.is_operators:
+        if service.status == "disabled" and not service.is_disabled_by_others:
             region.set_enabled(service, True)
 
     def reclaim_host(self, host: str) -> None:
@@ -130,27 +114,12 @@ class NovaDriver:
                 "%s was taken for failed (%s) while it was switched off. If Masakari watches it, "
                 "clear its on_maintenance flag there once it is on, or it stays unprotected.",
                 host,
-                service.operators_reason,
+                service.others_reason,
             )
 
     def close(self) -> None:
         for reader in self._readers:
             reader.region.close()
-
-    def _once_scheduled(self, region: Region, move: Move) -> Migration | None:
-        while True:
-            check = MigrationCheck(region, move, self._clock)
-            if check.server is None or check.server.task_state != "migrating":
-                return None
-            record = check.record()
-            if record and record.status != "accepted":
-                return record
-            since = utc(record.created_at) if record else check.sent
-            if abs(check.now - since) > SCHEDULING:
-                if record:
-                    raise CloudError(f"Nova is still scheduling {move.vm}, and cannot abort yet")
-                return None  # the migration is someone else's
-            self._clock.wait(threading.Event(), POLL_S)
 
     def _service(self, host: str) -> tuple[Region, Service]:
         region = self._region_of(host)

@@ -134,12 +134,15 @@ class ComputeHost:
     resources: HostResources
     aggregates: Sequence[Aggregate]
     kind: HostKind
-    site: str
-    site_problem: str = ""
+    sites: Sequence[str]  # several only by mistake
 
     @property
     def name(self) -> str:
         return self.service.host
+
+    @property
+    def site(self) -> str:
+        return self.sites[0]
 
     @property
     def problem(self) -> str:
@@ -148,14 +151,19 @@ class ComputeHost:
         for what, record in (records | {f"aggregate {a.name}": a for a in self.aggregates}).items():
             if record.unreadable:
                 return f"{what} cannot be read: {record.unreadable}"
-        return self.resources.problem or self.site_problem
+        if self.resources.problem or len(self.sites) == 1:
+            return self.resources.problem
+        sites = " and ".join(self.sites)
+        return f"aggregates put it in the sites {sites}; keep one {SITE_PROPERTY}"
 
-    def listed(self, vms: Sequence[VM], region: str, failure_reasons: Sequence[str]) -> CloudHost:
-        service, host = self.service, self._sized(vms)
+    def as_cloud_host(
+        self, vms: Sequence[VM], region: str, failure_reasons: Sequence[str]
+    ) -> CloudHost:
+        service, host = self.service, self._capacity(vms)
         disabled_by: Literal["freqctl", "operator"] | None = "operator"
         reason = ""
-        if service.is_operators:
-            reason = service.operators_reason
+        if service.is_disabled_by_others:
+            reason = service.others_reason
         elif service.status == "disabled" and host:  # so that it can still be woken
             disabled_by = "freqctl"
         elif self.problem or not host:  # reserving everything also takes a host out
@@ -179,7 +187,7 @@ class ComputeHost:
             aggregates=frozenset(each.name for each in self.aggregates),
         )
 
-    def _sized(self, vms: Sequence[VM]) -> Host | None:
+    def _capacity(self, vms: Sequence[VM]) -> Host | None:
         """None when Placement offers nothing there."""
         inventories, used = self.resources.inventories, self.resources.used
         cpus = [inventories[kind] for kind in ("VCPU", "PCPU") if kind in inventories]

@@ -13,7 +13,12 @@ from oslo_config import cfg
 
 from freqctl.clock import Clock
 from freqctl.drivers.cloud import Inventory
-from freqctl.drivers.cloud.nova.constraints import Groups, has_dedicated_cpus, why_immovable
+from freqctl.drivers.cloud.nova.constraints import (
+    Groups,
+    ServerSettings,
+    has_dedicated_cpus,
+    why_immovable,
+)
 from freqctl.drivers.cloud.nova.destinations import Destinations
 from freqctl.drivers.cloud.nova.hosts import (
     LOCAL,
@@ -23,7 +28,6 @@ from freqctl.drivers.cloud.nova.hosts import (
     host_kind,
     named_by,
 )
-from freqctl.drivers.cloud.nova.lookups import DirectPorts, ImageProperties
 from freqctl.drivers.cloud.nova.placement import HostResources, PlacementReader
 from freqctl.drivers.cloud.nova.records import (
     MASAKARI_REASONS,
@@ -35,8 +39,7 @@ from freqctl.drivers.cloud.nova.records import (
     utc,
 )
 from freqctl.drivers.cloud.nova.region import SHOWS_PINNED_ZONES, Region
-from freqctl.drivers.cloud.nova.servers import ServerCache, Servers
-from freqctl.drivers.cloud.nova.settings import ServerSettings
+from freqctl.drivers.cloud.nova.servers import DirectPorts, ImageProperties, ServerCache, Servers
 from freqctl.model import VM
 
 LOG = logging.getLogger(__name__)
@@ -87,7 +90,7 @@ class InventoryReader:
         resources = {host: by_provider[node.id] for host, node in nodes.items()}
         self._servers.reconcile(servers, resources)
         self._read_groups(servers, is_full=since is None)
-        hosts = self._described(services, nodes, resources)
+        hosts = self._compute_hosts(services, nodes, resources)
         self.region.services()  # raises if a cell went down during the listings
 
         self._hosts, self._servers.known, self._read_at = hosts, servers, date
@@ -109,7 +112,7 @@ class InventoryReader:
         self._servers.reconcile(servers, resources)
         self._read_groups(servers, is_full=False)
         services = {each.host: each for name in nodes for each in self.region.services(host=name)}
-        hosts = self._described(services, nodes, resources)
+        hosts = self._compute_hosts(services, nodes, resources)
 
         others = {name: host for name, host in self._hosts.items() if name not in nodes}
         self._hosts, self._servers.known = others | hosts, servers
@@ -136,10 +139,10 @@ class InventoryReader:
 
         They are slow to list, and seldom change while their services stay.
         """
-        is_mending = any(host.problem for host in self._hosts.values())
+        has_problems = any(host.problem for host in self._hosts.values())
         if (
             is_full
-            or is_mending
+            or has_problems
             or any((x.host, x.id) not in self._nodes for x in services.values())
         ):
             nodes = defaultdict(list)
@@ -158,7 +161,7 @@ class InventoryReader:
             self._groups = Groups(self.region.groups())
             self._grouped = set(servers) | (set() if is_full else self._grouped)
 
-    def _described(
+    def _compute_hosts(
         self,
         services: dict[str, Service],
         nodes: dict[str, Hypervisor],
@@ -174,15 +177,7 @@ class InventoryReader:
             parts = (services[name], nodes[name], resources[name], aggregates[name])
             kind = host_kind(*parts, all_share_storage=self._options.shared_storage)
             sites = self._sites(services[name], aggregates[name])
-            hosts[name] = ComputeHost(
-                *parts,
-                kind=kinds.setdefault(kind, kind),
-                site=sites[0],
-                site_problem=f"aggregates put it in the sites {' and '.join(sites)}; "
-                f"keep one {SITE_PROPERTY}"
-                if len(sites) > 1
-                else "",
-            )
+            hosts[name] = ComputeHost(*parts, kinds.setdefault(kind, kind), sites)
         return hosts
 
     def _sites(self, service: Service, aggregates: list[Aggregate]) -> list[str]:
@@ -209,7 +204,7 @@ class InventoryReader:
             vms[host.name].append(self._vm(server, host, reasons[server.id], destinations))
         return Inventory(
             hosts=tuple(
-                host.listed(vms[name], self.region.name, self.failure_reasons)
+                host.as_cloud_host(vms[name], self.region.name, self.failure_reasons)
                 for name, host in hosts.items()
             ),
             vms=tuple(vm for found in vms.values() for vm in found),

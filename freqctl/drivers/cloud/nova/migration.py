@@ -1,14 +1,17 @@
-"""Finds a live migration again, from nothing but the `Move`, and tells how it stands.
+"""Finds a live migration again, from nothing but the `Move`, to tell how it stands or abort it.
 
 Nova answers a request with no id, and writes its record a little later. Success and a VM in ERROR
 show on the server itself. Only telling this move's record from an earlier one needs the time.
 """
 
+import threading
 from datetime import timedelta
+from http import HTTPStatus
 from itertools import takewhile
 
 from freqctl.clock import Clock
-from freqctl.drivers.cloud import Move, MoveState, MoveStatus
+from freqctl.drivers.cloud import CloudError, Move, MoveState, MoveStatus
+from freqctl.drivers.cloud.nova.endpoint import Rejected
 from freqctl.drivers.cloud.nova.records import Event, Migration, utc
 from freqctl.drivers.cloud.nova.region import Region
 
@@ -16,7 +19,11 @@ from freqctl.drivers.cloud.nova.region import Region
 SLACK = timedelta(seconds=2)
 # Nova marks the record as failed first, and writes down why afterwards.
 WAIT_FOR_REASON = timedelta(seconds=10)
+# Nova cannot abort a migration that it is still scheduling, which takes a few seconds.
+SCHEDULING = timedelta(seconds=20)
+POLL_S = 0.5
 
+ABORTABLE = ("queued", "preparing", "running")
 COMPLETED = ("completed", "done")
 FAILED = ("error", "failed", "cancelled")
 
@@ -90,3 +97,32 @@ def _failure(events: list[Event]) -> str:
     failed = [event for event in events if event.result == "Error"]
     reasons = (" ".join((event.details or f"{event.event} failed").split()) for event in failed)
     return "; ".join(dict.fromkeys(reasons))
+
+
+def abort(region: Region, move: Move, clock: Clock) -> None:
+    record = _once_scheduled(region, move, clock)
+    if record is None or record.status not in ABORTABLE:
+        return
+    try:
+        region.abort(move.vm, record)
+    except Rejected as error:
+        ended = (HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT)
+        if error.status not in ended:
+            raise
+
+
+def _once_scheduled(region: Region, move: Move, clock: Clock) -> Migration | None:
+    """Wait for the move's record to pass the scheduler. None if the move is not under way."""
+    while True:
+        check = MigrationCheck(region, move, clock)
+        if check.server is None or check.server.task_state != "migrating":
+            return None
+        record = check.record()
+        if record and record.status != "accepted":
+            return record
+        since = utc(record.created_at) if record else check.sent
+        if abs(check.now - since) > SCHEDULING:
+            if record:
+                raise CloudError(f"Nova is still scheduling {move.vm}, and cannot abort yet")
+            return None  # the migration is someone else's
+        clock.wait(threading.Event(), POLL_S)

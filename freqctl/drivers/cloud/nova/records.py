@@ -65,13 +65,13 @@ class Service(Record, frozen=True):
     disabled_reason: str | None = None
 
     @property
-    def is_operators(self) -> bool:
+    def is_disabled_by_others(self) -> bool:
         """Whether something other than freqctl has taken it out of service."""
         marked = self.disabled_reason == DISABLED_REASON
         return self.forced_down or (self.status != "enabled" and not marked)
 
     @property
-    def operators_reason(self) -> str:
+    def others_reason(self) -> str:
         own = self.disabled_reason if self.disabled_reason != DISABLED_REASON else None
         return own or ("forced down" if self.forced_down else "")
 

@@ -25,9 +25,9 @@ from freqctl.conf import database as database_conf
 from freqctl.conf import planner as planner_conf
 from freqctl.conf import where
 from freqctl.controller import settings
+from freqctl.controller.leader import LeaderParts
 from freqctl.controller.leader.election import Election, SingleController
 from freqctl.controller.leader.service import Service
-from freqctl.controller.leader.tick import LeaderParts
 from freqctl.controller.requests.commands import Commands
 from freqctl.controller.requests.placements import PlacementAdvisor
 from freqctl.controller.requests.reports import ReportReceiver

@@ -8,7 +8,7 @@ from freqctl.clock import HOUR_MS
 from freqctl.db import control, hosts, plans
 from freqctl.db.control import Control
 from freqctl.db.hosts import HostRecord
-from freqctl.db.plans import OPEN, PlanRecord, PlanState, Step
+from freqctl.db.plans import OPEN, Action, PlanRecord, PlanState, Step
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +24,10 @@ class StoredState:
     @property
     def open_steps(self) -> list[Step]:
         return [step for step in self.steps if step.state in OPEN]
+
+    def targets_of(self, *actions: Action) -> set[str]:
+        """The hosts of the open steps of these kinds. A migration's is its target."""
+        return {step.host for step in self.open_steps if step.action in actions}
 
     def host(self, name: str) -> HostRecord:
         return self.hosts.get(name) or HostRecord(name, power_since_ms=self.now_ms)

@@ -21,7 +21,8 @@ from freqctl.api.auth import Auth
 from freqctl.api.tokens import agent_token
 from freqctl.cmd import wiring
 from freqctl.controller.execution import bmc_calls
-from freqctl.controller.leader.tick import Leader, LeaderParts
+from freqctl.controller.leader import LeaderParts
+from freqctl.controller.leader.tick import Leader
 from freqctl.db import Database, migrations
 from freqctl.db.ledger import progress
 from freqctl.demo import FakeDriver, driver

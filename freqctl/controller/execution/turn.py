@@ -9,10 +9,11 @@ from functools import cached_property, partial
 
 import sqlalchemy as sa
 
-from freqctl.clock import Clock, to_ms
+from freqctl.clock import to_ms
+from freqctl.controller.leader import LeaderParts
 from freqctl.controller.leader.election import NoLongerLeader, Term
 from freqctl.controller.planning.observer import Observation, Observer
-from freqctl.controller.settings import Mode, Settings
+from freqctl.controller.settings import Mode
 from freqctl.controller.state import StoredState
 from freqctl.controller.view import View
 from freqctl.db import StoreError, agents, audit, control, hosts, plans
@@ -37,14 +38,13 @@ class NotAllowed(FreqctlError):
 class Turn:
     def __init__(
         self,
-        settings: Settings,
-        clock: Clock,
+        parts: LeaderParts,
         term: Term,
         observer: Observer,
         state: StoredState,
         view: View | None,
     ) -> None:
-        self.settings = settings
+        self.settings = parts.settings
         self.state = replace(state, hosts=dict(state.hosts))
         self.view = view  # of this term's last round; None while the cloud cannot be read
         self.steps = {(step.plan, step.number): step for step in state.steps}
@@ -54,7 +54,7 @@ class Turn:
         self._keys: dict[Action, list[tuple[int, int]]] = defaultdict(list)
         for key, step in self.steps.items():
             self._keys[step.action].append(key)
-        self._clock = clock
+        self._clock = parts.clock
         self._observer = observer
         self._writes: list[Callable[[sa.Connection], object]] = []
 

@@ -11,8 +11,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from freqctl.controller.leader import LeaderParts
 from freqctl.controller.leader.election import Election, NoLongerLeader
-from freqctl.controller.leader.tick import Leader, LeaderParts
+from freqctl.controller.leader.tick import Leader
 from freqctl.db import StoreError
 
 LOG = logging.getLogger(__name__)

@@ -5,13 +5,13 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 
-from freqctl.controller.planning import ordering, spares
+from freqctl.controller.planning import spares
 from freqctl.controller.settings import PowerSettings
 from freqctl.controller.state import StoredState
 from freqctl.db.hosts import Power
 from freqctl.db.plans import Action, Purpose, Step
 from freqctl.db.types import storable
-from freqctl.model import HostState, Plan, Snapshot
+from freqctl.model import VM, HostState, Plan, Snapshot
 from freqctl.model.rules import Occupancy
 from freqctl.model.tradeoff import revenue_loss_per_h, running_watts, tradeoffs
 
@@ -35,13 +35,13 @@ class PlanBuilder:
         self._leases_mhz = {
             host.name: mhz for host in snapshot.hosts if (mhz := state.host(host.name).lease_mhz)
         }
-        waking = {step.host for step in state.open_steps if step.action is Action.WAKE}
+        waking = state.targets_of(Action.WAKE)
         self._off = {host.name for host in snapshot.hosts if host.state is HostState.OFF} - waking
         self._steps: list[Step] = []
         self._touching: dict[str, list[Step]] = defaultdict(list)
         # Hosts that an earlier plan is still changing, or that this one cannot bring to its end.
         self._unsettled = _hosts_of(state.open_steps)
-        self._expecting = {step.host for step in state.open_steps if step.vm}
+        self._expecting = state.targets_of(Action.MIGRATE, Action.PLACE)
 
     def lift_caps(self, caps_mhz: Mapping[str, int]) -> None:
         """Raise every lease that is below the wanted cap."""
@@ -53,8 +53,8 @@ class PlanBuilder:
 
     def transfer(self, snapshot: Snapshot, plan: Plan, purpose: Purpose) -> None:
         """Place and migrate, waking the targets that are off."""
-        for transfer in ordering.order(snapshot, plan):
-            self._transfer(transfer, Purpose.RELIEF if transfer.vm.id in plan.relief else purpose)
+        for vm, target in _in_safe_order(snapshot, plan):
+            self._transfer(vm, target, Purpose.RELIEF if vm.id in plan.relief else purpose)
         for id_, target in {**plan.placements, **plan.migrations}.items():
             if (host := self._cloud.host_of(self._cloud.vms[id_])) != target:
                 self._unsettled |= {target, host or target}
@@ -97,9 +97,8 @@ class PlanBuilder:
         self._unsettled |= _hosts_of(step for step in steps if step.vm)
         return steps
 
-    def _transfer(self, transfer: ordering.Transfer, purpose: Purpose) -> None:
-        vm, source, target = transfer.vm, transfer.source, transfer.target
-        cloud = self._cloud
+    def _transfer(self, vm: VM, target: str, purpose: Purpose) -> None:
+        cloud, source = self._cloud, self._cloud.host_of(vm)
         if target in self._off:
             self.wake(target, purpose)
         with self._changing(target, source or target) as effect:
@@ -178,3 +177,56 @@ class PlanBuilder:
 
 def _hosts_of(steps: Iterable[Step]) -> set[str]:
     return {name for step in steps for name in (step.host, step.source) if name}
+
+
+def _in_safe_order(snapshot: Snapshot, plan: Plan) -> list[tuple[VM, str]]:
+    """Each VM with its next host, in an order in which no move overfills one.
+
+    A planner returns only the state to reach. A chain (A waits for B's room) needs the right order,
+    and a cycle (A and B swap) needs one VM to step aside to a third host first. Moves for which
+    there is no safe order are left out.
+    """
+    if not plan.placements and not plan.migrations:
+        return []
+    cloud = Occupancy(snapshot)
+    waiting = {**plan.placements, **plan.migrations}
+    ordered: list[tuple[VM, str]] = []
+    stepped_aside: set[str] = set()
+
+    def carry_out(vm: VM, target: str) -> None:
+        ordered.append((vm, target))
+        cloud.put(vm, target)
+
+    while waiting:
+        count = len(ordered)
+        for id_, target in list(waiting.items()):
+            if cloud.why_not(cloud.vms[id_], target) is None:
+                carry_out(cloud.vms[id_], waiting.pop(id_))
+        if len(ordered) == count:
+            detour = _detour(cloud, waiting, stepped_aside)
+            if detour is None:
+                break
+            stepped_aside.add(detour[0].id)
+            carry_out(*detour)
+    # Detours that did not get their VM through would move it for nothing.
+    stranded = stepped_aside & waiting.keys()
+    if not stranded:
+        return ordered
+    migrations = {id_: to for id_, to in plan.migrations.items() if id_ not in stranded}
+    return _in_safe_order(snapshot, Plan(placements=plan.placements, migrations=migrations))
+
+
+def _detour(cloud: Occupancy, waiting: dict[str, str], tried: set[str]) -> tuple[VM, str] | None:
+    """The smallest VM that is in another's way, and a running host where it can wait."""
+    wanted = set(waiting.values())
+    blockers = [cloud.vms[id_] for id_ in waiting.keys() - tried]
+    for vm in sorted(blockers, key=lambda vm: (vm.ram_gb, vm.id)):
+        source = cloud.host_of(vm)
+        if source is None or source not in wanted:
+            continue
+        site = cloud.hosts[source].site
+        for host in sorted(cloud.hosts.values(), key=lambda h: (h.site != site, h.name in wanted)):
+            is_other = host.name not in (source, waiting[vm.id])
+            if is_other and host.state is HostState.ON and cloud.why_not(vm, host.name) is None:
+                return vm, host.name
+    return None

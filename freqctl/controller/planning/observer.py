@@ -3,33 +3,24 @@
 from collections import defaultdict
 from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
-from freqctl.clock import Clock, from_ms
+from freqctl.clock import from_ms
 from freqctl.controller.curves.learning import Curves
+from freqctl.controller.leader import LeaderParts
 from freqctl.controller.planning.history import StepHistory
-from freqctl.controller.settings import Settings
 from freqctl.controller.state import StoredState
 from freqctl.controller.view import View
-from freqctl.db import Database, agents
+from freqctl.db import agents
 from freqctl.db.agents import AgentRecord
 from freqctl.db.hosts import HostRecord, Power
 from freqctl.db.plans import Action
-from freqctl.drivers.cloud import CloudDriver, CloudHost, Inventory, ReadsSingleHosts
-from freqctl.drivers.power import PowerDriver
+from freqctl.drivers.cloud import CloudHost, Inventory, ReadsSingleHosts
 from freqctl.model import VM, Host, HostState, Limits, Site, Snapshot
 from freqctl.model.tradeoff import too_slow_for
 from freqctl.protocol import VMUsage
-from freqctl.signals.site_signals import FeedStatus
 
 _OWN_LOAD_MEMORY_S = 600  # storage and network load comes in bursts
 _HOST_WORK_PER_VM_CORE = 0.1  # a host also works for its VMs: their network and their disks
-
-
-class Signals(Protocol):
-    def site(self, name: str) -> Site: ...
-
-    def status(self) -> list[FeedStatus]: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,24 +32,23 @@ class Observation:
     agents: dict[str, AgentRecord]
     unreliable: dict[str, str]  # why an agent's word does not count, whatever its host's state
 
+    def wanted_cores(self) -> dict[str, float]:
+        """By VM, the CPU that it has just used or waited for. Only its own host speaks for it."""
+        vms = self.view.cloud.vms
+        return {
+            usage.id: usage.busy_cores + (usage.wait_cores or 0.0)
+            for host, agent in self.agents.items()
+            if agent.latest and host not in self.unreliable
+            for usage in agent.latest.vms
+            if usage.busy_cores is not None and usage.id in vms and vms[usage.id].host == host
+        }
+
 
 class Observer:
-    def __init__(
-        self,
-        settings: Settings,
-        database: Database,
-        cloud: CloudDriver,
-        power: PowerDriver,
-        signals: Signals,
-        clock: Clock,
-    ) -> None:
-        self.curves = Curves(settings, power, clock)
-        self.history = StepHistory(settings)
-        self._settings = settings
-        self._database = database
-        self._cloud = cloud
-        self._power = power
-        self._signals = signals
+    def __init__(self, parts: LeaderParts) -> None:
+        self.curves = Curves(parts.settings, parts.power, parts.clock)
+        self.history = StepHistory(parts.settings)
+        self._parts, self._settings = parts, parts.settings
         # Earlier rounds bridge the time by which an agent's report lags behind the inventory.
         self._last_listed_ms: dict[str, int] = {}
         self._usage: dict[str, tuple[int, VMUsage]] = {}
@@ -67,12 +57,12 @@ class Observer:
     def observe(self, state: StoredState) -> Observation:
         """The whole cloud."""
         # Agents first: then the inventory is newer, and knows every VM that they list.
-        with self._database.read() as connection:
+        with self._parts.database.read() as connection:
             reports = agents.get_all(connection, with_latest=True)
             self.history.update(connection, state.now_ms)
             self.curves.load(connection)
         self.curves.take_readings(reports, state.now_ms)  # an inventory can take minutes
-        inventory = self._cloud.inventory()
+        inventory = self._parts.cloud.inventory()
         self.curves.fit([found.host for found in inventory.hosts], reports)
         observation = self._join(inventory, reports, state, self._warnings(inventory))
         oldest_ms = state.now_ms - self._settings.timing.agent_stale_s * 1000
@@ -82,9 +72,9 @@ class Observer:
 
     def observe_hosts(self, state: StoredState, names: Collection[str]) -> Observation:
         """Only these hosts and their VMs, for the check before a step."""
-        with self._database.read() as connection:
+        with self._parts.database.read() as connection:
             reports = agents.get_all(connection, names, with_latest=True)
-        cloud = self._cloud
+        cloud = self._parts.cloud
         listed = (
             cloud.inventory_of(names) if isinstance(cloud, ReadsSingleHosts) else cloud.inventory()
         )
@@ -116,7 +106,7 @@ class Observer:
         self._last_listed_ms |= dict.fromkeys((vm.id for vm in inventory.vms), state.now_ms)
         cloud_hosts = {found.host.name: found for found in inventory.hosts}
         out_of_scope = {n for n, h in cloud_hosts.items() if not self._settings.scope.has_host(h)}
-        waking = {step.host for step in state.open_steps if step.action is Action.WAKE}
+        waking = state.targets_of(Action.WAKE)
 
         hosts, notes, unreliable, kept_on, curves = [], {}, {}, {}, {}
         for name, found in cloud_hosts.items():
@@ -133,7 +123,7 @@ class Observer:
                 notes[name] = note
             if reason := self._why_kept_on(state.host(name), agent, state, name in out_of_scope):
                 kept_on[name] = reason
-            powers_off = not reason and self._power.manages(name)
+            powers_off = not reason and self._parts.power.manages(name)
             is_heard = agent is not None and name not in unreliable
             curve, curves[name] = self.curves.of(name, agent.status if agent else None)
             hosts.append(
@@ -163,7 +153,7 @@ class Observer:
             modes=self._settings.modes,
             planner=self._settings.planner,
             currency=self._settings.currency,
-            feeds=tuple(self._signals.status()),
+            feeds=tuple(self._parts.signals.status()),
             notes=notes,
             out_of_scope=frozenset(out_of_scope),
             kept_on=kept_on,
@@ -177,7 +167,7 @@ class Observer:
     def _sites(self, inventory: Inventory) -> tuple[Site, ...]:
         """VMs migrate only where both the cloud and the config put two sites in one region."""
         regions = {found.host.site: found.region for found in inventory.hosts}
-        sites = map(self._signals.site, sorted(regions))
+        sites = map(self._parts.signals.site, sorted(regions))
         return tuple(
             replace(site, region=f"{regions[site.name]}/{site.region}".strip("/")) for site in sites
         )
@@ -233,7 +223,7 @@ class Observer:
             return record.held_on
         if out_of_scope:
             return "it is out of scope"
-        if agent is None or record.power is Power.OFF or not self._power.manages(record.name):
+        if agent is None or record.power is Power.OFF or not self._parts.power.manages(record.name):
             return None
         policy = self._settings.power
         if services := [

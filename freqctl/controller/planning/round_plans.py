@@ -53,7 +53,7 @@ class RoundPlans:
         self.in_place = self._ask(planning.without_migrations(self._snapshot))
         # One set of moves at a time, so that each is planned on a settled cloud.
         just_left = planning.just_left(state, history, settings)
-        self._is_moving = any(step.action is Action.MIGRATE for step in state.open_steps) or any(
+        self._is_moving = bool(state.targets_of(Action.MIGRATE)) or any(
             host.overloaded and host.name in just_left for host in self._snapshot.hosts
         )
 
@@ -104,7 +104,7 @@ class RoundPlans:
         state, view = self._state, self._view
         is_acting = self._settings.modes.power is not Mode.OBSERVE
         is_acting = is_acting and not state.control.is_paused_by_operator
-        waking = {step.host for step in state.open_steps if step.action is Action.WAKE}
+        waking = state.targets_of(Action.WAKE)
         for name in sorted(view.kept_on.keys() - waking - self._history.resting_bmcs.keys()):
             record = state.host(name)
             if record.power is Power.OFF and record.held_on is not None:

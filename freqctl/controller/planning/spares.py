@@ -51,7 +51,7 @@ def to_wake(
 def to_power_off(
     cloud: Occupancy, off: Set[str], state: StoredState, policy: PowerSettings
 ) -> list[str]:
-    going = off | {step.host for step in state.open_steps if step.action is Action.POWER_OFF}
+    going = off | state.targets_of(Action.POWER_OFF)
     names = []
     for wanted, empty in _empty_hosts(cloud, state, policy):
         # A host that is still booting is no spare yet.
@@ -67,7 +67,7 @@ def _empty_hosts(
     cloud: Occupancy, state: StoredState, policy: PowerSettings
 ) -> Iterable[tuple[int, list[Host]]]:
     """For each pool, the spares that it wants, and its empty hosts: those best kept on first."""
-    awaited = {step.host for step in state.open_steps if step.vm}
+    awaited = state.targets_of(Action.MIGRATE, Action.PLACE)
     for pool in pools(cloud.hosts.values()).values():
         empty = [h for h in pool if h.in_service and is_empty(cloud, h) and h.name not in awaited]
         empty.sort(key=lambda h: (h.powers_off, -h.offered_cores, -h.offered_ram_gb, h.name))

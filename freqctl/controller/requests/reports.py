@@ -90,17 +90,19 @@ class ReportReceiver:
 
     def take(self, report: Report) -> Reply:
         """Returns once the report is stored."""
-        state, record, lease_mhz = self._batcher.submit(self._without_impossible_power(report))
+        state, record, is_held_out = self._batcher.submit(self._without_impossible_power(report))
         view = self._views.at_hand(self._database, state.view_version)
         if view and state.round_wanted is None and self._has_turned_overloaded(report, view):
             with self._database.write() as connection:
                 control.want_round(connection, "overload")
         self._held_hosts = view.held_hosts if view else frozenset()
-        if report.host in self._held_hosts:  # a ceiling comes before a trial that has begun
-            lease_mhz = self._lease_mhz(state, record, to_ms(self._clock.now()))
-        may_try_caps = self._may_try_caps(report.host, state, record, view)
-        is_held_out = bool(record and record.lease_mhz) and lease_mhz is None
-        return self._reply(report, lease_mhz, view, may_try_caps and not is_held_out)
+        # A ceiling that is news to this controller comes before a trial that has begun.
+        is_held_out = is_held_out and report.host not in self._held_hosts
+        may_cap = self._may_cap(state, record) and not is_held_out
+        lease_mhz = record.lease_mhz if record and may_cap else None
+        return self._reply(
+            report, lease_mhz, view, may_cap and self._may_try_caps(report.host, view)
+        )
 
     def _without_impossible_power(self, report: Report) -> Report:
         """A broken meter costs a report its energy, and nothing else: its VMs are still billed."""
@@ -128,10 +130,8 @@ class ReportReceiver:
         is_news = host is not None and not host.overloaded and not host.stale
         return is_news and self._settings.is_overloaded(report.status)
 
-    def _store(
-        self, reports: Sequence[Report]
-    ) -> list[tuple[Control, HostRecord | None, int | None]]:
-        """Return each one's lease."""
+    def _store(self, reports: Sequence[Report]) -> list[tuple[Control, HostRecord | None, bool]]:
+        """Return for each what the store says, and whether its host is held out for a trial."""
         now_ms = to_ms(self._clock.now())
         intervals: dict[str, list[Interval]] = defaultdict(list)
         heard = {}
@@ -143,11 +143,15 @@ class ReportReceiver:
             agents.save(connection, heard)
             self._ledger.record(connection, intervals)
             state, records = control.get(connection), hosts.get_all(connection, heard)
-            leases_mhz = {host: self._lease_mhz(state, records.get(host), now_ms) for host in heard}
-            metered = [h for h in heard if leases_mhz[h] and heard[h].status.watts is not None]
-            metered = [host for host in metered if host not in self._held_hosts]
-            leases_mhz |= dict.fromkeys(self._ledger.hold_out(connection, metered))
-        return [(state, records.get(each.host), leases_mhz[each.host]) for each in reports]
+            metered = (host for host in heard if heard[host].status.watts is not None)
+            in_trials = [
+                host
+                for host in metered
+                if host in records and host not in self._held_hosts
+                if records[host].lease_mhz and self._may_cap(state, records[host])
+            ]
+            held_out = self._ledger.hold_out(connection, in_trials)
+        return [(state, records.get(each.host), each.host in held_out) for each in reports]
 
     def _reply(
         self, report: Report, lease_mhz: int | None, view: View | None, may_try_caps: bool
@@ -180,29 +184,21 @@ class ReportReceiver:
         recent = (each for each in intervals if abs(now_ms - each.end_ms) <= window_ms)
         return max(recent, key=lambda each: each.end_ms, default=None)
 
-    def _lease_mhz(self, state: Control, record: HostRecord | None, now_ms: int) -> int | None:
-        """A pause or maintenance ends the lease here, without waiting for the leader."""
-        if record is None or record.maintenance is not None or state.paused is not None:
-            return None
-        if self._settings.modes.caps is Mode.OBSERVE or now_ms > state.caps_until_ms:
-            return None
-        return record.lease_mhz
-
-    def _may_try_caps(
-        self, name: str, state: Control, record: HostRecord | None, view: View | None
-    ) -> bool:
-        """Only where the controller could cap the host now without asking anyone."""
-        if view is None or name not in view.cloud.hosts or name in view.out_of_scope:
-            return False
-        host = view.cloud.hosts[name]
+    def _may_cap(self, state: Control, record: HostRecord | None) -> bool:
+        """A pause or maintenance ends a lease here, without waiting for the leader."""
         return (
-            self._settings.modes.caps is Mode.AUTO
+            self._settings.modes.caps is not Mode.OBSERVE
             and state.paused is None
             and to_ms(self._clock.now()) <= state.caps_until_ms
             and (record is None or record.maintenance is None)
-            and host.in_service
-            and not view.cloud.is_stale(host)
         )
+
+    def _may_try_caps(self, name: str, view: View | None) -> bool:
+        """Only where the controller could cap the host without asking anyone."""
+        if view is None or name not in view.cloud.hosts or name in view.out_of_scope:
+            return False
+        host, is_auto = view.cloud.hosts[name], self._settings.modes.caps is Mode.AUTO
+        return is_auto and host.in_service and not view.cloud.is_stale(host)
 
 
 def _watts(interval: Interval) -> float:

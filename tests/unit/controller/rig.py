@@ -7,7 +7,8 @@ from freqctl import plugins
 from freqctl.clock import to_ms
 from freqctl.cmd import wiring
 from freqctl.controller import settings
-from freqctl.controller.leader.tick import Leader, LeaderParts
+from freqctl.controller.leader import LeaderParts
+from freqctl.controller.leader.tick import Leader
 from freqctl.db import control, hosts, plans
 from freqctl.demo import Behaviour, FakeDriver, World
 from freqctl.demo.power import FakePower

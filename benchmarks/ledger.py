@@ -15,13 +15,13 @@ from collections import defaultdict
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 
 import sqlalchemy as sa
 
 from freqctl import conf
 from freqctl.clock import to_ms
 from freqctl.db import Database, migrations
-from freqctl.db.ledger.charges import Amounts
 from freqctl.db.schema import ledger as tables
 from freqctl.ledger import Ledger
 from freqctl.ledger.query import bills
@@ -118,19 +118,19 @@ def check_books(database, vms):
     """Return the misses."""
     began, lines, page = time.thread_time(), [], None
     with database.read() as connection:
-        while page is None or page.next_marker:
-            page = bills.bill(connection, marker=page and page.next_marker)
+        while page is None or page.next:
+            page = bills.bill(connection, marker=page and page.next)
             lines += page.lines
         took_s = time.thread_time() - began
         period_ms = tables.charges.c.period_ms
         counts = sa.select(sa.func.count(), sa.func.count(period_ms.distinct()))
         rows, hours = connection.execute(counts).one()
-    owed = Amounts.total(line.amounts for line in lines)
+    billed_ms = 1000 * sum(Decimal(line.owed.seconds) for line in lines)
     print(f"bill of {len(lines)} VMs: {took_s:.1f} s of CPU")
     print(f"rows of charges for a VM and hour: {rows / vms / hours:.3f}")
     checks = {
-        "every second once": owed.ms == vms * (page.end_ms - page.start_ms) > 0,
-        "every second reported": owed.unreported_ms == 0,
+        "every second once": billed_ms == vms * (to_ms(page.end) - to_ms(page.start)) > 0,
+        "every second reported": not any(Decimal(line.owed.unreported_seconds) for line in lines),
         "rows of charges": rows / vms / hours <= MAX_ROWS_PER_VM_HOUR,
     }
     return [name for name, holds in checks.items() if not holds]

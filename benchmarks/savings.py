@@ -23,9 +23,7 @@ from freqctl.clock import HOUR_MS
 from freqctl.db.ledger.trials import Measure, Standing
 from freqctl.demo import generated
 from freqctl.demo.hardware import OWN_CORES
-from freqctl.ledger import estimates
-from freqctl.ledger.record.trials import lot_of
-from freqctl.ledger.settle import trials
+from freqctl.ledger import trials
 from freqctl.model import CubicCurve, Tariff
 from freqctl.model.curve_fit import predict
 from freqctl.model.power import asleep
@@ -161,12 +159,12 @@ def experiment(week, seed, case):
     is_new, dice = is_trial.cumsum(axis=0) <= 1, random.Random(seed)
     parts, truths, stops = [], Counter(), []
     for size in np.unique(sizes):
-        own, standing, since = is_trial & (sizes == size), Standing(), estimates.by_measure(())
+        own, standing, since = is_trial & (sizes == size), Standing(), trials.by_measure(())
         table, if_held, new = capped[own], held[own], is_new[own]
         starts = np.searchsorted(table["quarter_ms"], np.arange(len(own) // 4 + 1) * HOUR_MS)
         counted = np.zeros(len(table), bool)
         for hour, (first, last) in enumerate(pairwise(starts)):
-            lots = [lot_of(dice, SHARE, standing, each) for each in new[first:last].tolist()]
+            lots = [trials.lot_of(dice, SHARE, standing, each) for each in new[first:last].tolist()]
             (chances, held_out), rows = np.array(lots).reshape(-1, 2).T, table[first:last]
             rows[held_out > 0] = if_held[first:last][held_out > 0]
             rows["chance"], rows["held_out"] = chances, held_out
@@ -174,15 +172,15 @@ def experiment(week, seed, case):
                 prediction = trials.Prediction(past)
                 counted[first:last], sums = prediction.covers(rows), prediction.add_up(rows).items()
                 parts += sums
-                since = estimates.by_measure([*since.items(), *sums])
+                since = trials.by_measure([*since.items(), *sums])
             if trials.should_change(standing, since, 0.0):
-                standing, since = Standing(not standing.is_stopped), estimates.by_measure(())
+                standing, since = Standing(not standing.is_stopped), trials.by_measure(())
                 was_a_loss = gain[own][:last] @ ~table["held_out"][:last] < 0
                 stops += [(hour + 1, was_a_loss)] * standing.is_stopped
         counted &= ~table["held_out"]
         truths.update({name: each[own] @ counted for name, each in effects.items()})
         truths["all joules"] += saved_joules[own] @ ~table["held_out"]
-    return estimates.by_measure(parts), truths, sorted(stops)
+    return trials.by_measure(parts), truths, sorted(stops)
 
 
 def main():
@@ -210,9 +208,9 @@ def main():
                 "all joules"
             )  # with each host's first hour, which no estimate covers
             for measure, truth in truths.items():
-                found = estimates.estimate(sums[measure])
+                found = trials.estimate(sums[measure])
                 counts[name, f"holds {measure}"] += bool(found and found.low <= truth <= found.high)
-            found, truth = estimates.estimate(sums[Measure.JOULES]), truths[Measure.JOULES]
+            found, truth = trials.estimate(sums[Measure.JOULES]), truths[Measure.JOULES]
             counts[name, "holds all joules"] += bool(found and found.low <= whole <= found.high)
             counts[name, "claims a saving"] += bool(found and found.low > 0)
             counts[name, "stops"] += bool(stops)

@@ -11,7 +11,7 @@ from freqctl.clock import from_ms, to_ms
 from freqctl.db.ledger import Connection
 from freqctl.errors import InputError
 from freqctl.ledger.query.savings import Time, whole_periods
-from freqctl.ledger.tariffs import Tariffs
+from freqctl.ledger.timeline import Tariffs
 from freqctl.protocol import Name
 
 Limit = Annotated[int, Meta(ge=1, le=5000)]

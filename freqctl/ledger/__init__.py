@@ -1,9 +1,9 @@
 """The ledger: what each VM owes, and what the provider saved. docs/billing.md has the rules.
 
-    record/                  settle/                             query/
-    reports ─► samples ────► runs ─► segments ─┬─► charges ────► bills
-    rounds ──► stays, facts, tariffs ─┘        ├─► accounts ───► savings, history
-    draws ───► trials ─────────────────────────┴─► estimates ──► measured savings
+    stored as they come       settle/                               query/
+    reports ─► intervals ───► runs ─► segments ─┬─► spans ────────► bills
+    rounds ──► stays, facts, tariffs ─┘         ├─► accounts ─────► savings, history
+    draws ───► trials ──────────────────────────┴─► their sums ───► measured savings
 
 The controller writes through `Ledger`, and the API reads through `query`. The rows and their SQL
 are in `freqctl.db.ledger`.
@@ -19,17 +19,13 @@ from freqctl.clock import Clock, to_ms
 from freqctl.conf import flavors, where
 from freqctl.db.ledger import Connection, usage
 from freqctl.db.ledger.inventory import WhatIf
-from freqctl.db.ledger.usage import INTERVAL, Sample
 from freqctl.errors import ConfigError
-from freqctl.ledger.record import trials
+from freqctl.ledger import trials
 from freqctl.ledger.record.rounds import RoundRecorder
-from freqctl.ledger.settle.accounts import Standby
-from freqctl.ledger.settle.passes import Connect, Pass
-from freqctl.ledger.settle.trials import Experiment
+from freqctl.ledger.settle.passes import Connect, Settler
 from freqctl.ledger.timeline import Margins
 from freqctl.model import Snapshot
 from freqctl.protocol import Interval
-from freqctl.signals.contracts import read_contracts
 
 LOG = logging.getLogger(__name__)
 
@@ -53,21 +49,19 @@ class Ledger:
         self._margins = Margins.of(conf)
         self._rounds = RoundRecorder(self._margins, conf.model.currency)
         self._dice, self._held_out_share = dice or random.SystemRandom(), conf.ledger.held_out_share
-        self._standby = Standby(conf.ledger.bmc_w, conf.ledger.boot_wh * 3600)
-        self._experiment = Experiment(conf.model.carbon_price_per_tonne)
-        self._contracts = read_contracts(conf)
-        self._pass: Pass | None = None
+        self._settler = Settler(conf)
 
     def record(self, connection: Connection, intervals: Mapping[str, Sequence[Interval]]) -> None:
         """Store what each host has reported, on any controller. Settling checks its VMs."""
-        now_ms, samples = to_ms(self._clock.now()), []
+        now_ms, waiting = to_ms(self._clock.now()), {}
         first_ms, last_ms = now_ms - self._margins.late_ms, now_ms + self._margins.skew_ms
         for host, sent in sorted(intervals.items()):
             timely = [each for each in sent if first_ms <= each.start_ms and each.end_ms <= last_ms]
             if refused := len(sent) - len(timely):
                 LOG.warning("%s sent %d intervals with impossible times", host, refused)
-            samples += [Sample(host, each.start_ms, INTERVAL.encode(each)) for each in timely]
-        usage.add_samples(connection, samples)
+            # Of two with one start, the first counts, as it does across reports.
+            waiting[host] = {each.start_ms: usage.INTERVAL.encode(each) for each in timely[::-1]}
+        usage.add_intervals(connection, waiting)
 
     def hold_out(self, connection: Connection, hosts: Collection[str]) -> set[str]:
         """Of metered hosts that are about to be given a cap, those that must stay at full speed."""
@@ -89,9 +83,4 @@ class Ledger:
 
         With `read`, reports need not wait for SQLite's one writer while this is only reading.
         """
-        now_ms = to_ms(self._clock.now())
-        if self._pass is None or self._pass.is_over(now_ms):
-            self._pass = Pass(
-                self._margins, self._standby, self._experiment, self._contracts, now_ms
-            )
-        return self._pass.advance(write, read or write)
+        return self._settler.advance(write, read or write, to_ms(self._clock.now()))

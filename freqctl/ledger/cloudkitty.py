@@ -10,7 +10,7 @@ import logging
 import threading
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
@@ -20,15 +20,14 @@ import msgspec
 import requests
 from oslo_config import cfg
 
-from freqctl.clock import HOUR_MS, Clock, from_ms, to_ms
+from freqctl.clock import HOUR_MS, Clock, to_ms
 from freqctl.conf import where
 from freqctl.db import Database, StoreError
 from freqctl.db.ledger import progress
 from freqctl.db.ledger.progress import Pushed
 from freqctl.errors import ConfigError, FreqctlError
 from freqctl.ledger.query import bills
-from freqctl.ledger.tariffs import Tariffs
-from freqctl.ledger.timeline import exact_iso, hour_of
+from freqctl.ledger.timeline import Tariffs, exact_iso, hour_of
 
 LOG = logging.getLogger(__name__)
 
@@ -40,8 +39,8 @@ _EVERY_S = 60
 Request = Callable[..., requests.Response]  # takes a method, and the options of `requests`
 
 
-def dataframes(head: Mapping[str, Any], lines: Iterable[Mapping[str, Any]], **more: str) -> bytes:
-    """The body of `POST /v2/dataframes`, from a bill and its lines as the API gives them."""
+def dataframes(bill: Mapping[str, Any], **more: str) -> bytes:
+    """The body of `POST /v2/dataframes`, from a bill as the API gives it."""
     points = [
         {
             "vol": {"unit": "hour", "qty": round(Decimal(line["owed"]["seconds"]) / 3600, 9)},
@@ -49,14 +48,14 @@ def dataframes(head: Mapping[str, Any], lines: Iterable[Mapping[str, Any]], **mo
             "groupby": {"project_id": line["project"], "id": line["vm"]},
             "metadata": {
                 "name": line["name"],
-                "currency": head["currency"],
+                "currency": bill["currency"],
                 **{key: value for key, value in line["owed"].items() if value is not None},
                 **more,
             },
         }
-        for line in lines
+        for line in bill["lines"]
     ]
-    frame = {"period": {"begin": head["start"], "end": head["end"]}, "usage": {TYPE: points}}
+    frame = {"period": {"begin": bill["start"], "end": bill["end"]}, "usage": {TYPE: points}}
     return msgspec.json.Encoder(decimal_format="number").encode({"dataframes": [frame]})
 
 
@@ -109,21 +108,15 @@ class Pusher:
             page = bills.bill(
                 connection, start_ms=start_ms, end_ms=end_ms, marker=old.marker, limit=VMS_PER_BATCH
             )
-        lines = list(page.lines)
         if old.batch:
-            arrived = self._arrived(old.batch, start_ms, len(lines))
-            lines = [line for line in lines if (line.vm, line.project) not in arrived]
-        done = Pushed(start_ms if page.next_marker else end_ms, page.next_marker)
-        if not lines:
+            arrived = self._arrived(old.batch, start_ms, len(page.lines))
+            page.lines = [line for line in page.lines if (line.vm, line.project) not in arrived]
+        done = Pushed(start_ms if page.next else end_ms, page.next)
+        if not page.lines:
             return self._note(database, old, done)
 
         batch = old.batch or uuid.uuid4().hex
-        head = {"start": from_ms(start_ms), "end": from_ms(end_ms), "currency": page.currency}
-        owing = (
-            line._asdict() | {"owed": msgspec.to_builtins(bills.owed(line.amounts))}
-            for line in lines
-        )
-        body = dataframes(head, owing, freqctl_batch=batch)
+        body = dataframes(msgspec.to_builtins(page), freqctl_batch=batch)
         sending = Pushed(start_ms, old.marker, batch, self._now_ms())
         # A controller that was held up here may have been taken for dead.
         if (

@@ -1,14 +1,21 @@
-"""Arithmetic on time, which here is Unix milliseconds from a start to just before an end."""
+"""The ledger's time: arithmetic on it, and which tariff was in force when.
+
+A time here is Unix milliseconds, from a start to just before an end.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple, Protocol, TypeVar
 
 from oslo_config import cfg
 
 from freqctl.clock import HOUR_MS, from_ms, iso
-from freqctl.db.ledger.charges import Amounts, Span
+from freqctl.db.ledger import Connection, inventory
+from freqctl.db.ledger.inventory import Rates
+from freqctl.db.ledger.usage import Amounts, Span
+from freqctl.errors import InputError
 
 QUARTER_MS = HOUR_MS // 4
 
@@ -95,3 +102,77 @@ def part_of(span: Span, start_ms: int, end_ms: int) -> Span | None:
         return span
     amounts = Amounts._make(share(whole, span, first, last) for whole in span.amounts)
     return Span(first, last, span.max_mhz, span.mhz, amounts)
+
+
+class Quarter(NamedTuple):
+    """A quarter of an hour, or the part of it that had one tariff."""
+
+    start_ms: int
+    end_ms: int
+    period_ms: int  # the start of its period: its hour, or the part of that with this tariff
+    rates: Rates
+
+
+class Tariffs:
+    """All the tariffs that were in force. Time without one was not observed, and is not billed."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._versions = inventory.read_tariffs(connection)
+
+    @property
+    def first_ms(self) -> int:
+        """When the ledger began."""
+        return self._versions[0].start_ms if self._versions else 0
+
+    def hours(self, start_ms: int, end_ms: int) -> list[int]:
+        """The hours in which some of a time can be billed."""
+        parts = during(self._versions, start_ms, end_ms)
+        return sorted({ms for _, a, b in parts for ms in range(hour_of(a), b, HOUR_MS)})
+
+    def next_hour(self, start_ms: int, end_ms: int) -> tuple[int, int] | None:
+        """The first hour of a time that can be billed, or the part of it in one currency."""
+        for first, first_ms, _ in during(self._versions, start_ms, end_ms):
+            if first_ms >= end_ms:
+                break
+            until_ms = hour_of(first_ms) + HOUR_MS
+            later = during(self._versions, first_ms, until_ms)
+            changes = (ms for each, ms, _ in later if each.value.currency != first.value.currency)
+            return max(start_ms, hour_of(first_ms)), next(changes, until_ms)
+        return None
+
+    def quarters(self, hour_ms: int, end_ms: int) -> list[Quarter]:
+        """The quarters of one hour that can be billed, as far as `end_ms`."""
+        found = []
+        end_ms = max(hour_ms, min(end_ms, hour_ms + HOUR_MS))
+        for version, first, last in during(self._versions, hour_ms, end_ms):
+            cuts = {first, last, *(ms for ms in range(hour_ms, last, QUARTER_MS) if ms > first)}
+            found += [Quarter(a, b, first, version.value) for a, b in pairwise(sorted(cuts))]
+        return found
+
+    def rates_at(self, ms: int) -> Rates | None:
+        version = at(self._versions, ms)
+        return version.value if version else None
+
+    def period_of(self, ms: int) -> int:
+        version = at(self._versions, ms)
+        return max(hour_of(ms), version.start_ms) if version else ms
+
+    def currency_since(self, end_ms: int) -> int:
+        """When the currency that was in force just before `end_ms` came into use."""
+        versions = [version for version in self._versions if version.start_ms < end_ms]
+        for earlier, later in reversed(list(pairwise(versions))):
+            if earlier.value.currency != later.value.currency:
+                return later.start_ms
+        return versions[0].start_ms if versions else end_ms
+
+    def currency(self, start_ms: int, end_ms: int) -> str | None:
+        """The one currency of a time; None in a ledger that is still empty."""
+        versions = [version for version, _, _ in during(self._versions, start_ms, end_ms)]
+        for earlier, later in pairwise(versions):
+            if earlier.value.currency != later.value.currency:
+                raise InputError(
+                    f"the currency changed from {earlier.value.currency} to {later.value.currency} "
+                    f"at {exact_iso(later.start_ms)}; ask for the time before or after that"
+                )
+        nearest = versions or self._versions[-1:]
+        return nearest[0].value.currency if nearest else None

@@ -19,31 +19,13 @@ from freqctl.api.queries import (
 from freqctl.api.routing import Call, Route
 from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound
-from freqctl.db.ledger import FOREVER, Connection, charges
-from freqctl.db.ledger.charges import Amounts, Span
-from freqctl.db.ledger.inventory import Rates, Stay
+from freqctl.db.ledger import FOREVER, PPM, Connection, usage
+from freqctl.db.ledger.inventory import Rates, Stay, tariff_of
+from freqctl.db.ledger.usage import Amounts, Span
 from freqctl.ledger.query import bills
-from freqctl.ledger.query.bills import Owed, owed
+from freqctl.ledger.query.bills import BillPage, Owed, owed
 from freqctl.ledger.query.savings import whole_periods
-from freqctl.ledger.tariffs import PPM, tariff_of
 from freqctl.protocol import Name
-
-
-class BillLine(Struct):
-    vm: str
-    name: str
-    project: str
-    owed: Owed
-
-
-class BillPage(Struct):
-    start: datetime
-    end: datetime  # no later than what has been charged; ask for the other pages with this one
-    currency: str
-    final: bool
-    lines: list[BillLine]
-    subtotal: Owed  # of this page
-    next: str | None
 
 
 class BillQuery(TimeQuery):
@@ -171,7 +153,7 @@ def show_bill(call: Call, query: BillQuery) -> BillPage:
         if query.vm is not None and not bills.has_run(connection, query.vm, project):
             raise NotFound(f"no VM {query.vm} has been billed")
         _require_project(call, connection, project)
-        bill = bills.bill(
+        return bills.bill(
             connection,
             start_ms=ms_of(query.start),
             end_ms=ms_of(query.end),
@@ -179,16 +161,8 @@ def show_bill(call: Call, query: BillQuery) -> BillPage:
             vm=query.vm,
             marker=query.marker,
             limit=query.limit,
+            default_currency=call.services.settings.currency,
         )
-    return BillPage(
-        start=from_ms(bill.start_ms),
-        end=from_ms(bill.end_ms),
-        currency=bill.currency or call.services.settings.currency,
-        final=bill.final,
-        lines=[BillLine(one.vm, one.name, one.project, owed(one.amounts)) for one in bill.lines],
-        subtotal=owed(Amounts.total(line.amounts for line in bill.lines)),
-        next=bill.next_marker,
-    )
 
 
 def list_spans(call: Call, vm_id: Name, query: SpanQuery) -> SpanPage:
@@ -222,7 +196,7 @@ def show_bill_history(call: Call, query: ProjectQuery) -> ProjectHistory:
         _require_project(call, connection, project)
         time = query.steps(connection)
         steps = list(
-            charges.read_totals(connection, project, time.start_ms, time.end_ms, query.step_ms)
+            usage.read_totals(connection, project, time.start_ms, time.end_ms, query.step_ms)
         )
 
     def total(start: datetime, end: datetime, amounts: Amounts, delay_ms: float) -> ProjectTotal:
@@ -246,7 +220,7 @@ def list_projects(call: Call, query: ProjectPageQuery) -> ProjectPage:
     project = call.project(policy.READ_ALL_BILLS)
     with call.services.database.read() as connection:
         time = whole_periods(connection, start_ms=ms_of(query.start), end_ms=ms_of(query.end))
-        found = charges.read_projects(connection, project, time.start_ms, time.end_ms)
+        found = usage.read_projects(connection, project, time.start_ms, time.end_ms)
         shown, marker = page(found, lambda each: each[0], PageQuery(query.limit, query.marker))
     return ProjectPage(
         start=from_ms(time.start_ms),

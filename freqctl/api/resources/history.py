@@ -20,9 +20,8 @@ from freqctl.api.resources.savings import require_site
 from freqctl.api.routing import Call, Route
 from freqctl.clock import HOUR_MS, from_ms
 from freqctl.controller.requests.commands import NotFound
-from freqctl.db.ledger import hosts, progress
-from freqctl.db.ledger.hosts import HostSums
-from freqctl.db.ledger.sites import Point
+from freqctl.db.ledger import energy, progress
+from freqctl.db.ledger.energy import HostSums, Point
 from freqctl.ledger.query import history
 from freqctl.ledger.timeline import hour_of
 from freqctl.model.snapshot import JOULES_PER_KWH
@@ -104,8 +103,8 @@ def show_host_history(call: Call, name: Name, query: StepQuery) -> HostHistory:
     Without a start, it covers the last 96 steps.
     """
     with call.services.database.read() as connection:
-        time, is_known = query.steps(connection), hosts.has_history(connection, name)
-        hours = list(hosts.read(connection, name, hour_of(time.start_ms), time.end_ms))
+        time, is_known = query.steps(connection), energy.has_host_history(connection, name)
+        hours = list(energy.read_host_sums(connection, name, hour_of(time.start_ms), time.end_ms))
     if not is_known and name not in call.view().cloud.hosts:
         raise NotFound(f"there is no host {name}")
     points = [

@@ -18,7 +18,7 @@ from freqctl.controller.view import CurveInfo, View
 from freqctl.db import agents, control, curves, hosts
 from freqctl.db.agents import AgentRecord
 from freqctl.db.hosts import HostRecord, Power
-from freqctl.ledger.record.trials import held_out
+from freqctl.ledger.trials import held_out
 from freqctl.model import Host, HostState, MeasuredCurve
 from freqctl.model.curve_sharing import BUSY, CAP_MHZ, WATTS
 from freqctl.model.power import AWAKE_LOAD

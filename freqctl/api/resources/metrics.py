@@ -17,11 +17,11 @@ from freqctl.controller.settings import Mode
 from freqctl.controller.view import View
 from freqctl.db import control, plans
 from freqctl.db.control import Control
+from freqctl.db.ledger import NANO
 from freqctl.db.ledger.trials import Measure
 from freqctl.db.plans import PlanState
-from freqctl.ledger.estimates import estimate
 from freqctl.ledger.query import savings
-from freqctl.ledger.tariffs import NANO
+from freqctl.ledger.trials import estimate
 from freqctl.model import HostState
 from freqctl.signals.units import Quantity
 

@@ -12,14 +12,13 @@ from freqctl.api.routing import Call, Route
 from freqctl.clock import HOUR_MS, from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.settings import Mode
-from freqctl.db.ledger import progress, sites, trials
-from freqctl.db.ledger.sites import Account, Figures
+from freqctl.db.ledger import NANO, progress, trials
+from freqctl.db.ledger.energy import Account, Figures, site_names
 from freqctl.db.ledger.trials import Measure, Sums
-from freqctl.ledger.estimates import Estimate, by_measure, estimate, more_needed, net
 from freqctl.ledger.query import savings
 from freqctl.ledger.query.bills import Exact, exact
 from freqctl.ledger.query.savings import Savings
-from freqctl.ledger.tariffs import NANO
+from freqctl.ledger.trials import Estimate, by_measure, estimate, more_needed, net
 from freqctl.model.snapshot import JOULES_PER_KWH
 from freqctl.protocol import Name
 
@@ -211,7 +210,7 @@ def require_site(call: Call, name: str | None) -> None:
     """Refuse a site that is unknown. One that has left the config still has a past."""
     if name is not None and f"site:{name}" not in call.services.conf:
         with call.services.database.read() as connection:
-            if name not in sites.names(connection):
+            if name not in site_names(connection):
                 raise NotFound(f"there is no site {name}")
 
 
@@ -312,10 +311,8 @@ def show_savings(call: Call, query: SavingsQuery) -> SavingsReport:
         time = savings.whole_periods(
             connection, start_ms=ms_of(query.start), end_ms=ms_of(query.end)
         )
-        report, standings = (
-            savings.savings(connection, time, query.site),
-            trials.read_standings(connection),
-        )
+        report = savings.savings(connection, time, query.site)
+        standings = trials.read_standings(connection)
         hours = trials.count_hours(connection, query.site, time.start_ms, time.end_ms)
         final_ms = progress.read(connection).final_ms  # until a month is final, its peak can rise
     accounts, energy = report.accounts, partial(_energy, report)

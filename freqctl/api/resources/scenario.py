@@ -9,7 +9,7 @@ from freqctl.api.queries import TimeQuery, ms_of
 from freqctl.api.routing import Call, Download, Route
 from freqctl.clock import DAY_MS, iso
 from freqctl.db.ledger import progress
-from freqctl.db.ledger.sites import Point
+from freqctl.db.ledger.energy import Point
 from freqctl.errors import InputError
 from freqctl.ledger.query import history
 from freqctl.scenario import archive, writer

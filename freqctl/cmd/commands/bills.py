@@ -98,7 +98,7 @@ def _bill(client: Client, args: Namespace) -> None:
         if not bill["final"]:
             warning = "this bill is not final, and CloudKitty counts a frame as often as it is sent"
             print(f"freqctl: {warning}", file=sys.stderr)
-        sys.stdout.buffer.write(json.format(dataframes(bill, bill["lines"])) + b"\n")
+        sys.stdout.buffer.write(json.format(dataframes(bill)) + b"\n")
 
 
 def _fetch(client: Client, query: dict[str, str | None]) -> Json:

@@ -3,7 +3,7 @@
 from freqctl.controller.execution.turn import Turn
 from freqctl.controller.view import View
 from freqctl.db.plans import Action, Step, StepState
-from freqctl.ledger.record.trials import held_out
+from freqctl.ledger.trials import held_out
 
 _BLOCKED = {
     "guard": (StepState.DROPPED, "the agent holds it off: its VMs would be slowed too much"),

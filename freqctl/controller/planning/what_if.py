@@ -19,8 +19,8 @@ from freqctl.controller.planning import spares
 from freqctl.controller.settings import Mode, Settings
 from freqctl.controller.state import StoredState
 from freqctl.db.hosts import HostRecord, Power
+from freqctl.db.ledger.energy import Account
 from freqctl.db.ledger.inventory import WhatIf
-from freqctl.db.ledger.sites import Account
 from freqctl.db.plans import Action, Step
 from freqctl.model import VM, Host, HostState, Plan, Planner, Snapshot
 from freqctl.model.rules import Occupancy

@@ -4,16 +4,19 @@ Settling runs minutes or days later, and goes by what was true at the time.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
-from typing import Generic, Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 from msgspec import Struct
 
 from freqctl.db import bulk
-from freqctl.db.ledger.encoding import Codec, storable
+from freqctl.db.ledger import Codec, storable
 from freqctl.db.schema.ledger import FOREVER, facts, stays, tariffs, what_if
-from freqctl.model import CubicCurve, HostState, MeasuredCurve
+from freqctl.model import CubicCurve, HostState, MeasuredCurve, Pricing, Tariff
+from freqctl.model.pricing import FlavorPrice
 
 T = TypeVar("T")
 
@@ -91,10 +94,33 @@ class Rates(NamedTuple):
     cpu_per_h: str
     ram_gb_per_h: str
     base_mhz: str
-    flavors: bytes | None = None  # of a price list, as `FLAVORS`
+    flavors: bytes | None = None  # of a price list, as `_FLAVORS`
 
 
-FLAVORS = Codec(dict[str, tuple[str, str]])  # each one's price, and its part for the CPU
+_FLAVORS = Codec(dict[str, tuple[str, str]])  # each one's price, and its part for the CPU
+
+
+def rates_of(tariff: Tariff, currency: str) -> Rates:
+    numbers = (tariff.base_per_h, tariff.cpu_per_h, tariff.ram_gb_per_h, tariff.base_mhz)
+    base, cpu, ram_gb, base_mhz = (str(float(number)) for number in numbers)
+    flavors = {
+        storable(name): (str(float(per_h)), str(float(cpu_per_h)))
+        for name, (per_h, cpu_per_h) in sorted(tariff.flavors.items())
+    }
+    listed = _FLAVORS.encode(flavors) if tariff.is_price_list else None
+    return Rates(currency, tariff.pricing.value, base, cpu, ram_gb, base_mhz, listed)
+
+
+@lru_cache(maxsize=16)
+def tariff_of(rates: Rates, number: Callable[[str], Any] = float) -> Tariff:
+    """The tariff again, with each of its numbers read by `number`."""
+    numbers = (rates.base_per_h, rates.cpu_per_h, rates.ram_gb_per_h, rates.base_mhz)
+    tariff = Tariff(Pricing(rates.pricing), *map(number, numbers))
+    if rates.flavors is None:
+        return tariff
+    listed = _FLAVORS.decode(rates.flavors).items()
+    flavors = {name: FlavorPrice(*map(number, prices)) for name, prices in listed}
+    return replace(tariff, is_price_list=True, flavors=flavors)
 
 
 class Version(NamedTuple, Generic[T]):

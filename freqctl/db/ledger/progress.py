@@ -5,7 +5,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from freqctl.clock import HOUR_MS
-from freqctl.db.ledger import sites, usage
+from freqctl.db.ledger import energy, usage
 from freqctl.db.schema import ledger as tables
 from freqctl.db.schema.ledger import FOREVER, cloudkitty, state
 from freqctl.db.types import MAX_PROSE_CHARS, storable
@@ -79,10 +79,10 @@ def rewind(connection: sa.Connection, round_ms: int, now_ms: int) -> None:
     ended = stays.update().where(stays.c.after_ms > round_ms, stays.c.after_ms < FOREVER)
     connection.execute(ended, {"end_ms": FOREVER, "after_ms": FOREVER})
 
-    usage.delete_samples_after(connection, now_ms)
+    usage.delete_intervals_after(connection, now_ms)
     connection.execute(hours.delete().where(hours.c.hour_ms > now_ms))
     outdated = hours.update().where(hours.c.hour_ms > round_ms - HOUR_MS)
-    connection.execute(outdated, {"accounts": sites.ENTRIES.encode([])})
+    connection.execute(outdated, {"accounts": energy.ENTRIES.encode([])})
     this_hour = hours.c.hour_ms > now_ms - HOUR_MS
     for row in connection.execute(hours.select().where(this_hour)).all():
         past = [run for run in usage.RUNS.decode(row.runs) if run.start_ms <= now_ms]

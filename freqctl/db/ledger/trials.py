@@ -8,8 +8,7 @@ import sqlalchemy as sa
 
 from freqctl.clock import HOUR_MS
 from freqctl.db import bulk
-from freqctl.db.ledger import sites
-from freqctl.db.ledger.encoding import Codec, step_of
+from freqctl.db.ledger import Codec, during, replace_hour, step_of, sum_by_step
 from freqctl.db.schema.ledger import kinds, trial_sums, trials
 
 
@@ -58,7 +57,7 @@ class Measure(StrEnum):
 
 
 class Sums(NamedTuple):
-    """One measure, added up over trials. `freqctl.ledger.estimates` explains the last five."""
+    """One measure, added up over trials. `freqctl.ledger.trials` explains the last five."""
 
     capped: float = 0.0  # how many trials there were of each
     held_out: float = 0.0
@@ -129,11 +128,8 @@ def delete_before(connection: sa.Connection, ms: int) -> None:
 
 def save_sums(connection: sa.Connection, hour_ms: int, sums: Mapping[SumsKey, Sums]) -> None:
     """Replace those of an hour."""
-    during = trial_sums.c.period_ms.between(hour_ms, hour_ms + HOUR_MS - 1)
-    connection.execute(trial_sums.delete().where(during))
-    names = trial_sums.columns.keys()
-    rows = [dict(zip(names, (*key, *values), strict=True)) for key, values in sums.items()]
-    bulk.insert(connection, trial_sums, rows)
+    rows = [(*key, *values) for key, values in sums.items()]
+    replace_hour(connection, trial_sums.c.period_ms, hour_ms, rows)
 
 
 def read_sums(
@@ -145,16 +141,14 @@ def read_sums(
 ) -> dict[tuple[int, str, str], Sums]:
     """The sums for one site or all, by step, kind of host and measure."""
     keys = "kind", "measure"
-    found = sites.sum_by_step(
-        connection, trial_sums, keys, Sums._fields, site, start_ms, end_ms, step_ms
-    )
+    found = sum_by_step(connection, trial_sums, keys, Sums._fields, site, start_ms, end_ms, step_ms)
     return {key: Sums(*values) for key, values in found.items()}
 
 
 def count_hours(connection: sa.Connection, site: str | None, start_ms: int, end_ms: int) -> int:
     """How many hours of a time had trials."""
     query = sa.select(sa.func.count(sa.distinct(step_of(trial_sums.c.period_ms, HOUR_MS))))
-    return connection.scalar(query.where(sites.during(trial_sums, site, start_ms, end_ms))) or 0
+    return connection.scalar(query.where(during(trial_sums, site, start_ms, end_ms))) or 0
 
 
 def read_standings(connection: sa.Connection) -> dict[str, Standing]:

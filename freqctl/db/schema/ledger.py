@@ -100,7 +100,7 @@ site_revenue = sa.Table(
     ),
 )
 
-# What a site's hosts drew and saved; `freqctl.db.ledger.sites.Account` names the accounts.
+# What a site's hosts drew and saved; `freqctl.db.ledger.energy.Account` names the accounts.
 site_energy = sa.Table(
     "ledger_site_energy",
     metadata,
@@ -125,7 +125,7 @@ site_history = sa.Table(
     sa.Index(None, "site", "start_ms"),
 )
 
-# See `freqctl.db.ledger.demand.Demand`.
+# See `freqctl.db.ledger.energy.Demand`.
 site_demand = sa.Table(
     "ledger_site_demand",
     metadata,
@@ -135,7 +135,7 @@ site_demand = sa.Table(
     *_columns(sa.Double(), "price_per_kw", "kw", "left_alone_kw", "forecast_kw"),
 )
 
-# See `freqctl.db.ledger.hosts.HostSums`.
+# See `freqctl.db.ledger.energy.HostSums`.
 host_history = sa.Table(
     "ledger_host_history",
     metadata,
@@ -192,7 +192,7 @@ samples = sa.Table(
     *_columns(Blob, "body"),
 )
 
-# Kept until their hour is final: the samples rolled up, and what they add to `site_energy`.
+# Kept until their hour is final: the intervals rolled up, and what they add to `site_energy`.
 host_hours = sa.Table(
     "ledger_host_hours",
     metadata,

@@ -2,17 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Annotated, NamedTuple
+from datetime import datetime
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from freqctl.clock import HOUR_MS, from_ms, to_ms
 from freqctl.conf.ledger import MAX_MARGIN_S
-from freqctl.db.ledger import FOREVER, Connection, charges, inventory, progress, storable
-from freqctl.db.ledger.charges import SPANS, Amounts, Span
+from freqctl.db.ledger import FOREVER, Connection, inventory, progress, storable, usage
 from freqctl.db.ledger.inventory import Rates, Stay
-from freqctl.ledger.tariffs import Tariffs
-from freqctl.ledger.timeline import hour_of, part_of
+from freqctl.db.ledger.usage import SPANS, Amounts, Span
+from freqctl.ledger.timeline import Tariffs, hour_of, part_of
 
 _MARGIN_MS = MAX_MARGIN_S * 1000  # how far outside a stay its charges can lie, under any options
 
@@ -58,24 +58,25 @@ def owed(amounts: Amounts) -> Owed:
     )
 
 
-class Line(NamedTuple):
+class BillLine(Struct):
     """What a project owes for one VM."""
 
     vm: str
     name: str  # the last that it had in the bill's time
     project: str
-    amounts: Amounts
+    owed: Owed
 
 
-class Bill(NamedTuple):
-    """One page of a bill."""
+class BillPage(Struct):
+    """One page of a bill, as the API and CloudKitty get it."""
 
-    start_ms: int
-    end_ms: int  # no later than what has been charged so far
-    currency: str | None  # None while the ledger is empty
+    start: datetime
+    end: datetime  # no later than what has been charged; ask for the other pages with this one
+    currency: str
     final: bool  # no late report can change it any more
-    lines: Sequence[Line]
-    next_marker: str | None
+    lines: list[BillLine]
+    subtotal: Owed  # of this page
+    next: str | None
 
 
 def bill(
@@ -87,7 +88,8 @@ def bill(
     vm: str | None = None,
     marker: str | None = None,
     limit: int = 1000,
-) -> Bill:
+    default_currency: str = "",  # for a ledger that is still empty
+) -> BillPage:
     """The bill of the `limit` VMs whose ids follow `marker`; by default, for the last UTC month."""
     last, tariffs = progress.read(connection), Tariffs(connection)
     final = end_ms is not None and end_ms <= last.final_ms
@@ -96,15 +98,22 @@ def bill(
         month_ms = to_ms(from_ms(hour_of(max(0, end_ms - 1))).replace(day=1, hour=0))
         start_ms = min(end_ms, max(month_ms, tariffs.currency_since(end_ms)))
     end_ms = max(start_ms, end_ms)
-    currency = tariffs.currency(start_ms, end_ms)
+    currency = tariffs.currency(start_ms, end_ms) or default_currency
 
     near = start_ms - _MARGIN_MS, end_ms + _MARGIN_MS
     vms = inventory.read_vms(
         connection, *near, project=project, vm=vm, marker=marker, limit=limit + 1
     )
-    lines = list(_lines(connection, vms[:limit], project, start_ms, end_ms))
-    next_marker = vms[limit - 1] if len(vms) > limit else None
-    return Bill(start_ms, end_ms, currency, final, lines, next_marker)
+    totals = list(_totals(connection, vms[:limit], project, start_ms, end_ms))
+    return BillPage(
+        start=from_ms(start_ms),
+        end=from_ms(end_ms),
+        currency=currency,
+        final=final,
+        lines=[BillLine(stay.vm, stay.name, stay.project, owed(total)) for stay, total in totals],
+        subtotal=owed(Amounts.total(total for _, total in totals)),
+        next=vms[limit - 1] if len(vms) > limit else None,
+    )
 
 
 def spans(
@@ -119,7 +128,7 @@ def spans(
     """The first `limit` spans behind a VM's line, in order, with their stays and tariffs."""
     end_ms, tariffs = min(end_ms, progress.read(connection).settled_ms), Tariffs(connection)
     stays = _stays(connection, [storable(vm)], project, start_ms, end_ms)
-    stored = charges.read_spans(connection, stays, hour_of(start_ms), end_ms)
+    stored = usage.read_spans(connection, stays, hour_of(start_ms), end_ms)
     found: list[tuple[Span, Stay, Rates]] = []
     last_period_ms = None
     for (period_ms, stay_id), blob in sorted(stored.items()):
@@ -147,17 +156,18 @@ def _within(blob: bytes, start_ms: int, end_ms: int) -> list[Span]:
     return [part for span in SPANS.decode(blob) if (part := part_of(span, start_ms, end_ms))]
 
 
-def _lines(
+def _totals(
     connection: Connection, vms: Sequence[str], project: str | None, start_ms: int, end_ms: int
-) -> Iterator[Line]:
+) -> Iterator[tuple[Stay, Amounts]]:
+    """For each VM and project in order: its last stay, and what it owes for all of them."""
     stays = _stays(connection, vms, project, start_ms, end_ms)
     # The database sums the whole hours. The hours at either end are cut span by span.
     parts = defaultdict(list)
     whole_hours = hour_of(start_ms + HOUR_MS - 1), hour_of(end_ms)
-    for stay_id, amounts in charges.read_sums(connection, stays, *whole_hours):
+    for stay_id, amounts in usage.read_sums(connection, stays, *whole_hours):
         parts[stay_id].append(amounts)
     for hour_ms in {hour_of(ms) for ms in (start_ms, end_ms) if ms % HOUR_MS}:
-        stored = charges.read_spans(connection, stays, hour_ms, hour_ms + HOUR_MS)
+        stored = usage.read_spans(connection, stays, hour_ms, hour_ms + HOUR_MS)
         for (_, stay_id), blob in stored.items():
             for span in _within(blob, start_ms, end_ms):
                 parts[stay_id].append(span.amounts)
@@ -165,7 +175,6 @@ def _lines(
     by_vm: dict[str, dict[str, list[Stay]]] = {vm: defaultdict(list) for vm in vms}
     for stay in (stays[stay_id] for stay_id in sorted(parts)):
         by_vm[stay.vm][stay.project].append(stay)
-    for vm, by_project in by_vm.items():
-        for owner, own in by_project.items():
-            total = Amounts.total(part for stay in own for part in parts[stay.id])
-            yield Line(vm, own[-1].name, owner, total)
+    for by_project in by_vm.values():
+        for own in by_project.values():
+            yield own[-1], Amounts.total(part for stay in own for part in parts[stay.id])

@@ -5,10 +5,9 @@ from itertools import groupby, islice
 from typing import Any
 
 from freqctl.clock import from_ms
-from freqctl.db.ledger import FOREVER, Connection, charges, progress, sites
+from freqctl.db.ledger import FOREVER, PPM, Connection, energy, progress, usage
+from freqctl.db.ledger.energy import Point
 from freqctl.db.ledger.inventory import Stay
-from freqctl.db.ledger.sites import Point
-from freqctl.ledger.tariffs import PPM
 from freqctl.ledger.timeline import QUARTER_MS, hour_of
 from freqctl.model import VM
 from freqctl.scenario import Lifetime
@@ -29,7 +28,7 @@ def site_history(
 
     They are made of the quarters of an hour that begin in the time. Unobserved time has none.
     """
-    quarters = sites.read_history(connection, site, start_ms, end_ms)
+    quarters = energy.read_site_history(connection, site, start_ms, end_ms)
     steps = groupby(quarters, lambda point: (point.start_ms // step_ms, point.currency))
     return [_mean_point(list(step)) for _, step in islice(steps, limit)]
 
@@ -54,7 +53,7 @@ def lifetimes(
     Each is cut to the time asked for, and has its first host and the mean β that it was billed by.
     """
     end_ms = min(end_ms, progress.read(connection).settled_ms)
-    stays = charges.read_betas(connection, hour_of(start_ms), start_ms, end_ms)
+    stays = usage.read_betas(connection, hour_of(start_ms), start_ms, end_ms)
     for stay, reported_ms, beta_ppm_ms in _joined(stays):
         first, last = max(start_ms, stay.start_ms), min(end_ms, stay.end_ms)
         if first < last:  # or else it was seen at one moment only

@@ -8,12 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from freqctl.db.ledger import Connection, demand, progress, sites, trials
-from freqctl.db.ledger.demand import Demand
-from freqctl.db.ledger.sites import CALIBRATED, Account, Billed, Figures
+from freqctl.db.ledger import NANO, Connection, energy, progress, trials
+from freqctl.db.ledger.energy import CALIBRATED, Account, Billed, Demand, Figures
 from freqctl.db.ledger.trials import Sums
-from freqctl.ledger import estimates
-from freqctl.ledger.tariffs import NANO, Tariffs
+from freqctl.ledger.timeline import Tariffs
+from freqctl.ledger.trials import by_measure
 
 LEVERS = ("caps", "power_off", "placement", "site", "migrations")
 
@@ -76,7 +75,7 @@ class Savings:
 
     @property
     def all_trials(self) -> dict[str, Sums]:
-        return estimates.by_measure(pair for own in self.trials.values() for pair in own.items())
+        return by_measure(pair for own in self.trials.values() for pair in own.items())
 
     @property
     def knows_carbon(self) -> bool:
@@ -122,15 +121,15 @@ def by_step(
     """The steps that have something on record, by their starts and in order."""
     asked = connection, site, time.start_ms, time.end_ms, step_ms
     found: dict[int, Savings] = defaultdict(Savings)
-    for (ms, name, curve), figures in sorted(sites.read_energy(*asked).items()):
+    for (ms, name, curve), figures in sorted(energy.read_accounts(*asked).items()):
         own, account = found[ms], Account(name)
         own.accounts[account] = Figures.total((own.accounts[account], figures))
         if (account, curve) == (Account.BASELINE, CALIBRATED):
             own.calibrated_ms = figures.host_ms
-    for ms, billed in sites.read_billed(*asked).items():
+    for ms, billed in energy.read_billed(*asked).items():
         found[ms].billed = billed
     for (ms, kind, measure), sums in sorted(trials.read_sums(*asked).items()):
         found[ms].trials.setdefault(kind, {})[measure] = sums
-    for each in demand.read(*asked):
+    for each in energy.read_demand(*asked):
         found[each.start_ms].demand.append(each)
     return dict(sorted(found.items()))

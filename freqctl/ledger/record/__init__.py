@@ -1,1 +1,1 @@
-"""Stage 1: write down what hosts report, and what each round sees of the cloud."""
+"""Stage 1: write down what each round sees of the cloud. Reports are stored as they come."""

@@ -23,13 +23,6 @@ def gap(last: Progress, now_ms: int) -> dict[str, int]:
     return {"gap_start_ms": last.observed_ms or now_ms, "gap_end_ms": now_ms}
 
 
-def final_limit_ms(last: Progress, final_ms: int, margins: Margins) -> int:
-    """How far charges may become final: time that really passes does that, and a jump does not."""
-    if final_ms < last.gap_end_ms:
-        return min(final_ms, last.gap_start_ms - margins.lag_ms)
-    return final_ms
-
-
 def was_a_jump(last: Progress, now_ms: int, margins: Margins) -> bool:
     """Whether the clock is back inside the gap, and no earlier than the time since allows."""
     since_ms = last.observed_ms - last.gap_end_ms

@@ -8,10 +8,18 @@ from operator import attrgetter
 
 from freqctl.clock import to_ms
 from freqctl.db.ledger import Connection, inventory, progress, storable
-from freqctl.db.ledger.inventory import HOSTS, SITES, HostFacts, Rates, SiteFacts, Stay, WhatIf
+from freqctl.db.ledger.inventory import (
+    HOSTS,
+    SITES,
+    HostFacts,
+    Rates,
+    SiteFacts,
+    Stay,
+    WhatIf,
+    rates_of,
+)
 from freqctl.ledger.record import clock_jumps
-from freqctl.ledger.tariffs import Tariffs, rates_of
-from freqctl.ledger.timeline import Margins, exact_iso
+from freqctl.ledger.timeline import Margins, Tariffs, exact_iso
 from freqctl.model import VM, CubicCurve, Host, HostState, MeasuredCurve, Snapshot
 
 LOG = logging.getLogger(__name__)

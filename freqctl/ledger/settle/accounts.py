@@ -1,7 +1,7 @@
 """Books what each host drew and saved to accounts, and adds the hosts up by site.
 
 A saving here is the model's figure without freqctl, less the same model's figure with it. Only a
-host that is off goes by its meter. What meters show of caps is in `trials`.
+host that is off goes by its meter. What meters show of caps is kept apart, with each trial.
 """
 
 from collections import defaultdict
@@ -9,19 +9,30 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from freqctl.clock import HOUR_MS, from_ms, to_ms
-from freqctl.db.ledger import storable
-from freqctl.db.ledger.demand import Demand
-from freqctl.db.ledger.hosts import LEAST_IDLE_MS, HostSums
+from freqctl.db.ledger import PPM, storable
+from freqctl.db.ledger.energy import (
+    ASSUMED,
+    CALIBRATED,
+    LEAST_IDLE_MS,
+    Account,
+    Demand,
+    Entry,
+    Figures,
+    HostSums,
+    Point,
+)
 from freqctl.db.ledger.inventory import SiteFacts, Version
-from freqctl.db.ledger.sites import ASSUMED, CALIBRATED, Account, Entry, Figures, Point
+from freqctl.db.ledger.trials import Outcome, Trial
 from freqctl.ledger import timeline
 from freqctl.ledger.settle.segments import Segment, site_means
-from freqctl.ledger.tariffs import Quarter
+from freqctl.ledger.timeline import QUARTER_MS, Quarter
 from freqctl.model import Contract, HostState
 from freqctl.model.contract import QUARTER_H
+from freqctl.model.power import asleep
 from freqctl.model.snapshot import JOULES_PER_KWH
 
 _Booked = tuple[Account, Figures]
+_Sites = Mapping[str, Sequence[Version[SiteFacts]]]
 _DRAWN = (Account.METERED, Account.UNMETERED, Account.STANDBY)
 _SAVED = (Account.CAPS, Account.POWER_OFF, Account.PLACEMENT, Account.SITE)
 
@@ -50,23 +61,28 @@ def book(
     return [(*key, Figures.total(parts)) for key, parts in found.items()], hour
 
 
+def book_what_if(quarters: Sequence[Quarter], sites: _Sites, standby: Standby) -> list[Entry]:
+    """The sites' own entries by quarter: the forecast, and what placement saved."""
+    return [
+        (quarter.start_ms, site, account, ASSUMED, figures)
+        for quarter in quarters
+        for site, versions in sites.items()
+        for account, figures in _what_if(versions, quarter, standby)
+    ]
+
+
 def sum_by_site(
     entries: Iterable[Entry],
     quarters: Sequence[Quarter],
-    sites: Mapping[str, Sequence[Version[SiteFacts]]],
-    standby: Standby,
+    sites: _Sites,
 ) -> tuple[list[Entry], list[Point]]:
-    """All hosts' entries of an hour as the sites' entries by period, and the sites' history."""
+    """An hour's entries by quarter as the sites' entries by period, and the sites' history."""
     by_period = defaultdict(list)
     it_joules: dict[tuple[int, str, str], float] = defaultdict(float)
     for quarter_ms, site, account, curve, figures in entries:
         if quarter := timeline.at(quarters, quarter_ms):
             by_period[quarter.period_ms, site, account, curve].append(figures)
             it_joules[quarter_ms, site, account] += figures.it_joules
-    for quarter in quarters:
-        for site, versions in sites.items():
-            for account, figures in _what_if(versions, quarter, standby):
-                by_period[quarter.period_ms, site, account, ASSUMED].append(figures)
     history = [
         Point(
             start_ms=start_ms,
@@ -91,8 +107,7 @@ def sum_by_site(
 def demand_by_quarter(
     entries: Iterable[Entry],
     quarters: Sequence[Quarter],
-    sites: Mapping[str, Sequence[Version[SiteFacts]]],
-    standby: Standby,
+    sites: _Sites,
     contracts: Mapping[str, Contract],
 ) -> list[Demand]:
     """The power of each site with a demand charge: as it was, and as it would have been."""
@@ -105,8 +120,6 @@ def demand_by_quarter(
         for quarter in quarters:  # a change of the tariff cuts one in two
             ms = timeline.quarter_of(quarter.start_ms)
             known_ms[ms, site] += quarter.end_ms - quarter.start_ms
-            for account, figures in _what_if(sites[site], quarter, standby):
-                joules[ms, site, account] += figures.joules
     found = []
     for (ms, site), span_ms in known_ms.items():
         drawn, saved, foretold = (
@@ -137,10 +150,8 @@ def _what_if(
         if first == version.start_ms and (found.migration_joules or found.boots):
             moves = site.priced(0, -found.migration_joules)._replace(cost=-found.migration_cost)
             yield Account.FORECAST_MIGRATIONS.value, moves
-            yield (
-                Account.FORECAST_POWER_OFF.value,
-                site.priced(0, -found.boots * standby.boot_joules),
-            )
+            boots = site.priced(0, -found.boots * standby.boot_joules)
+            yield Account.FORECAST_POWER_OFF.value, boots
 
 
 def _drawn(segment: Segment) -> Iterator[_Booked]:
@@ -221,4 +232,39 @@ def _host_sums(segment: Segment, booked: Iterable[_Booked]) -> HostSums:
         joules=drawn.joules,
         cost=drawn.cost,
         co2_g=drawn.co2_g,
+    )
+
+
+def with_outcome(trial: Trial, segments: Iterable[Segment]) -> Trial:
+    """A trial with what its host's segments show of it."""
+    end_ms = trial.quarter_ms + QUARTER_MS
+    within = (each for each in segments if trial.start_ms <= each.start_ms < end_ms)
+    parts = [part for each in within if (part := _outcome(each))]
+    return trial._replace(outcome=Outcome(*map(sum, zip(*parts, strict=True))) if parts else None)
+
+
+def _outcome(segment: Segment) -> Outcome | None:
+    run, joules, seconds = segment.run, segment.metered_joules, segment.ms / 1000
+    if run is None or joules is None or (segment.claims and not run.vms):
+        return None  # without a meter, or without sight of its VMs' work
+    waits = sum(sums.wait_ppm_ms for sums in run.vms.values()) / PPM / (run.end_ms - run.start_ms)
+    saved_joules = segment.modelled_joules(None) - segment.modelled_joules(segment.cap_mhz)
+    per_w, modelled = segment.priced(seconds), segment.priced(saved_joules)
+    return Outcome(
+        seconds=seconds,
+        it_joules=joules,
+        work_s=segment.work_share * seconds,
+        allocated_s=segment.allocated_share * seconds,
+        asleep_s=asleep(segment.work_share) * seconds,
+        capped_s=seconds if segment.cap_mhz else 0.0,
+        cut_s=(1 - segment.speed) * seconds,
+        vcpu_s=sum(vm.cores for vm in segment.vms) * seconds,
+        wait_s=waits / segment.speed * seconds,  # agents scale it to full speed
+        discount=segment.lost_revenue(segment.cap_mhz) if segment.cap_mhz else 0.0,
+        joules_per_w=per_w.joules,
+        cost_per_w=per_w.cost,
+        co2_g_per_w=per_w.co2_g,
+        modelled_joules=modelled.joules,
+        modelled_cost=modelled.cost,
+        modelled_co2_g=modelled.co2_g,
     )

@@ -1,19 +1,24 @@
 """Works out what each VM owes, from the segments of the hosts that it stayed on.
 
 Each VM gets a span of each segment, with its share of the energy. Where two hosts claim a moment,
-one wins. Spans that follow one another at one frequency are joined, and then priced.
+one wins. Spans that follow one another at one frequency are joined, and then priced exactly.
 """
 
 from bisect import insort
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import lru_cache
 from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
 
-from freqctl.db.ledger.charges import Amounts, Key, Span
-from freqctl.db.ledger.inventory import Rates, Stay
+from freqctl.clock import HOUR_MS
+from freqctl.db.ledger import NANO, PPM
+from freqctl.db.ledger.inventory import Rates, Stay, tariff_of
+from freqctl.db.ledger.usage import Amounts, Key, Span
 from freqctl.ledger import timeline
 from freqctl.ledger.settle.segments import Claim, Segment
-from freqctl.ledger.tariffs import NANO, Quarter, price
+from freqctl.ledger.timeline import Quarter
 from freqctl.model import power
 from freqctl.model.snapshot import JOULES_PER_KWH
 
@@ -130,3 +135,31 @@ def _priced(alike: Sequence[Span], stay: Stay, rates: Rates) -> Span:
     list_nano, discount_nano = per_h.nano(amounts.ms, amounts.beta_ppm_ms)
     amounts = amounts._replace(list_nano=list_nano, discount_nano=discount_nano)
     return Span(first.start_ms, alike[-1].end_ms, first.max_mhz, first.mhz, amounts)
+
+
+class Price(NamedTuple):
+    """What a VM pays an hour at one frequency, as whole numbers over one denominator."""
+
+    list_price: int
+    discount: int  # at β = 0
+    discount_per_beta: int  # Eq. 3 is linear in β, so β's sum over the time will do
+    denominator: int
+
+    def nano(self, ms: int, beta_ppm_ms: int) -> tuple[int, int]:
+        """The list price and the discount for `ms`. Money is rounded here alone, half up."""
+        below = self.denominator * HOUR_MS * PPM
+        listed = self.list_price * ms * PPM
+        off = min(listed, self.discount * ms * PPM + self.discount_per_beta * beta_ppm_ms)
+        return (listed * NANO + below // 2) // below, (off * NANO + below // 2) // below
+
+
+@lru_cache(maxsize=16_384)
+def price(rates: Rates, cores: float, ram_gb: float, flavor: str, mhz: int, max_mhz: int) -> Price:
+    """The model's own Eq. 3 and 4, given fractions in place of floats."""
+    tariff: Any = tariff_of(rates, Fraction)
+    exact_cores = Fraction(str(cores))
+    exact_gb, billed_cores = Fraction(str(ram_gb)), tariff.billed_cores(exact_cores, flavor)
+    listed = max(0, tariff.price_per_h(exact_cores, exact_gb, 0, max_mhz, max_mhz, flavor))
+    idle, busy = (tariff.loss_per_h(billed_cores, beta, mhz, max_mhz) for beta in (0, 1))
+    below = listed.denominator * idle.denominator * busy.denominator
+    return Price(int(listed * below), int(idle * below), int((busy - idle) * below), below)

@@ -1,20 +1,129 @@
-"""Lays a host's runs beside what the rounds saw, and cuts its hour wherever either changes."""
+"""Turns what a host reported in an hour into segments, which bills and savings are made from.
 
+`roll_up` adds its intervals to its runs: time with one frequency and one set of VMs. Runs hold sums
+of integers, so the order of reports does not matter, and time that a run covers is never added
+again, so a repeated report is harmless.
+
+`cut_hour` lays the runs beside what the rounds saw, and cuts the hour wherever either changes.
+"""
+
+import logging
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
+import msgspec
+
 from freqctl.clock import HOUR_MS
-from freqctl.db.ledger.inventory import HostFacts, SiteFacts, Stay, Version
-from freqctl.db.ledger.sites import Figures
-from freqctl.db.ledger.usage import Run
+from freqctl.db.ledger import PPM
+from freqctl.db.ledger.energy import Figures
+from freqctl.db.ledger.inventory import HostFacts, SiteFacts, Stay, Version, tariff_of
+from freqctl.db.ledger.usage import INTERVAL, Run, VMSums
 from freqctl.ledger import timeline
-from freqctl.ledger.tariffs import PPM, Quarter, tariff_of
-from freqctl.ledger.timeline import Margins
+from freqctl.ledger.timeline import Margins, Quarter
 from freqctl.model import VM, Costs, CubicCurve, Host, HostState, power
 from freqctl.model.snapshot import JOULES_PER_KWH
 from freqctl.model.tradeoff import host_watts, revenue_loss_per_h
+from freqctl.protocol import MAX_VMS, Interval
+
+LOG = logging.getLogger(__name__)
+
+# These bound what a broken agent can make the controller hold for one hour. A sound one takes at
+# most 36,000 samples in that time, so it fits even if no two of them are alike.
+MAX_RUNS = 40_000
+MAX_VM_SUMS = 3600 * MAX_VMS
+
+
+def roll_up(
+    host: str, runs: list[Run], waiting: Mapping[int, bytes], end_ms: int, cuts: Sequence[int]
+) -> dict[int, bytes]:
+    """Add a host's intervals to its runs as far as `end_ms`, and return what is left to wait.
+
+    No run reaches across one of the `cuts`, which ascend.
+    """
+    left: dict[int, bytes] = {}
+    refused_ms = 0
+    for start_ms, body in waiting.items():
+        try:
+            interval = INTERVAL.decode(body)
+        except msgspec.DecodeError as error:
+            LOG.warning("Dropped an interval of %s that breaks the protocol: %s", host, error)
+            continue
+        for first, last in timeline.uncovered(runs, start_ms, min(interval.end_ms, end_ms)):
+            for start, end in pairwise((first, *(ms for ms in cuts if first < ms < last), last)):
+                if not _insert(runs, _run(interval, start, end), cuts):
+                    refused_ms += end - start
+        if end_ms < interval.end_ms:
+            left.setdefault(end_ms, body)
+    if refused_ms:
+        LOG.warning(
+            "%s reported over %d changes in the hour from %s, so %.3f s are billed as unreported; "
+            "check its agent",
+            host,
+            len(runs) - 1,
+            timeline.exact_iso(timeline.hour_of(start_ms)),
+            refused_ms / 1000,
+        )
+    return left
+
+
+def _run(interval: Interval, start_ms: int, end_ms: int) -> Run:
+    """A part of an interval, as a run of its own."""
+
+    def millijoules(joules: float) -> int:
+        return timeline.share(round(joules * 1000), interval, start_ms, end_ms)
+
+    ms, vms = end_ms - start_ms, {}
+    for vm in interval.vms:
+        sums = vms[vm.id] = VMSums(ms * (round(vm.beta.mean * PPM) if vm.beta else PPM))
+        if vm.busy_cores is not None:
+            sums.busy_ppm_ms, sums.busy_known_ms = ms * round(vm.busy_cores * PPM), ms
+        sums.wait_ppm_ms = ms * round((vm.wait_cores or 0) * PPM)
+        if vm.joules:
+            sums.millijoules = millijoules(vm.joules)
+    max_mhz = interval.max_khz // 1000 if interval.max_khz else None
+    cap_mhz = interval.cap_khz // 1000 if interval.cap_khz else None
+    metered = None if interval.joules is None else millijoules(interval.joules)
+    return Run(start_ms, end_ms, max_mhz, None if cap_mhz == max_mhz else cap_mhz, metered, vms)
+
+
+def _insert(runs: list[Run], run: Run, cuts: Sequence[int]) -> bool:
+    """Put `run` in its place, and return whether it had room. One that joins another always has."""
+    index, count = bisect_left(runs, run.start_ms, key=attrgetter("start_ms")), len(runs)
+    runs.insert(index, run)
+    for later in (index + 1, index):
+        may_join = 0 < later < len(runs) and runs[later].start_ms not in cuts
+        if may_join and _continues(runs[later - 1], runs[later]):
+            _extend(runs[later - 1], runs.pop(later))
+    if len(runs) > count and (count >= MAX_RUNS or count * len(run.vms) >= MAX_VM_SUMS):
+        del runs[index]
+        return False
+    return True
+
+
+def _continues(run: Run, later: Run) -> bool:
+    return (
+        run.end_ms == later.start_ms
+        and (run.max_mhz, run.cap_mhz) == (later.max_mhz, later.cap_mhz)
+        and (run.millijoules is None) == (later.millijoules is None)
+        and run.vms.keys() == later.vms.keys()
+    )
+
+
+def _extend(run: Run, later: Run) -> None:
+    run.end_ms = later.end_ms
+    if run.millijoules is not None and later.millijoules is not None:
+        run.millijoules += later.millijoules
+    for vm, more in later.vms.items():
+        sums = run.vms[vm]
+        sums.beta_ppm_ms += more.beta_ppm_ms
+        sums.busy_ppm_ms += more.busy_ppm_ms
+        sums.busy_known_ms += more.busy_known_ms
+        sums.millijoules += more.millijoules
+        sums.wait_ppm_ms += more.wait_ppm_ms
 
 
 class Claim(NamedTuple):

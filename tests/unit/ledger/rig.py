@@ -4,9 +4,10 @@ import random
 from datetime import timedelta
 
 import sqlalchemy as sa
+from msgspec.structs import asdict
 
 from freqctl.clock import to_ms
-from freqctl.db.ledger.charges import Amounts
+from freqctl.db.ledger.usage import Amounts
 from freqctl.db.schema import ledger as tables
 from freqctl.ledger import Ledger
 from freqctl.ledger.query import bills, savings
@@ -49,6 +50,18 @@ def interval(start, end, *vms, mhz=None, **more):
     cap_khz = mhz and mhz * 1000
     return Interval(
         ms(start), ms(end), **{"max_khz": 2_600_000, "cap_khz": cap_khz, **more}, vms=vms
+    )
+
+
+def amounts(owed):
+    """The whole numbers behind a bill's decimals. A bill does not show β."""
+    whole = {name: int((text or "0").replace(".", "")) for name, text in asdict(owed).items()}
+    assert whole["charge"] == whole["list_price"] - whole["discount"]
+    return Amounts(
+        ms=whole["seconds"],
+        **{f"{n}_ms": whole[f"{n}_seconds"] for n in ("unreported", "capped", "no_carbon")},
+        list_nano=whole["list_price"],
+        **{f"{n}_nano": whole[n] for n in whole if n.endswith(("discount", "_kwh", "_kg"))},
     )
 
 
@@ -98,7 +111,9 @@ class Rig:
         return self.read(bills.bill, **choice)
 
     def owed(self, **choice):
-        return Amounts.total(line.amounts for line in self.bill(**{"start": 0, **choice}).lines)
+        return Amounts.total(
+            amounts(line.owed) for line in self.bill(**{"start": 0, **choice}).lines
+        )
 
     def savings(self, **choice):
         site = choice.pop("site", None)

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, Phase, given, note, settings
 from hypothesis import strategies as st
 
 from freqctl.db import StoreError
-from freqctl.db.ledger.charges import Amounts
+from freqctl.db.ledger.usage import Amounts
 from freqctl.db.schema import ledger as tables
 from freqctl.ledger.query import bills
 from freqctl.ledger.settle import passes
@@ -162,7 +162,7 @@ def small_steps():
     """So small that a pass can be caught between any two hosts."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(passes, "HOSTS_PER_STEP", 1)
-        patch.setattr(passes, "SAMPLES_PER_STEP", 6)
+        patch.setattr(passes, "INTERVALS_PER_STEP", 6)
         patch.setattr(passes, "STEPS_PER_CALL", 2)
         yield
 

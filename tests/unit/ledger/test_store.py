@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from freqctl.db import StoreError
-from freqctl.db.ledger import charges, trials
+from freqctl.db.ledger import trials, usage
 from freqctl.db.schema import ledger as tables
 from freqctl.errors import FreqctlError
 from freqctl.ledger import Ledger
@@ -36,8 +36,8 @@ def test_hosts_whose_names_differ_in_case_report_for_themselves(rig):
 def test_pages_hold_every_vm_once(rig):
     rig.observe(0, 60, vms=[vm(name, name=name) for name in NAMES])
     pages = [rig.bill(limit=3)]
-    while pages[-1].next_marker:
-        pages.append(rig.bill(limit=3, marker=pages[-1].next_marker))
+    while pages[-1].next:
+        pages.append(rig.bill(limit=3, marker=pages[-1].next))
     assert [len(page.lines) for page in pages] == [3, 3, 3, 1]
     assert [line for page in pages for line in page.lines] == rig.bill().lines
 
@@ -128,6 +128,6 @@ def test_sums_by_step_are_grouped_in_the_database(rig):
     time, step_ms = rig.read(savings.whole_periods), 2 * HOUR * 1000
     steps = rig.read(savings.by_step, time, "east", step_ms)
     assert [step.levers["power_off"].host_ms / step_ms for step in steps.values()] == [1, 1, 0.5]
-    ((start_ms, amounts, _),) = rig.read(charges.read_totals, "shop", 0, time.end_ms, step_ms)
+    ((start_ms, amounts, _),) = rig.read(usage.read_totals, "shop", 0, time.end_ms, step_ms)
     assert (start_ms, amounts) == (ms(4 * HOUR), rig.owed())
     assert rig.read(trials.count_hours, None, 0, time.end_ms) == 0

@@ -7,7 +7,7 @@ import pytest
 from freqctl.api import attention
 from freqctl.api.resources.savings import _trials
 from freqctl.db.ledger.trials import Sums
-from freqctl.ledger.estimates import estimate, more_needed
+from freqctl.ledger.trials import estimate, more_needed
 from freqctl.model import Costs, Pricing, Tariff
 from tests.unit.api.client import Api
 from tests.unit.controller import rig as controller

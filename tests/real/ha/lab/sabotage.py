@@ -14,7 +14,7 @@ from freqctl.controller.leader.kill_timer import KillTimer
 from freqctl.controller.leader.lock_election import LockElection
 from freqctl.controller.requests.reports import ReportReceiver
 from freqctl.db import leader
-from freqctl.db.ledger.charges import Span
+from freqctl.db.ledger.usage import Span
 from freqctl.demo import FakeDriver
 from freqctl.drivers.cloud import MigrationRefused, MoveState, MoveStatus
 from freqctl.ledger import Ledger

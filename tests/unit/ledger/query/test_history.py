@@ -2,7 +2,7 @@
 
 import pytest
 
-from freqctl.db.ledger import sites
+from freqctl.db.ledger import energy
 from freqctl.ledger.query import history
 from tests.unit.ledger.rig import HOUR, host, interval, moment, ms, site, usage, vm
 
@@ -17,7 +17,7 @@ def test_a_sites_history_has_means_and_keeps_measured_power_apart(rig):
     assert (first.measured_w, first.modelled_w, first.carbon_g_per_kwh) == (150, 100, 200)
     (hour,) = rig.read(history.site_history, "east", step_ms=HOUR * 1000)
     assert (hour.end_ms, hour.price_per_kwh) == (ms(HOUR), pytest.approx(0.275))
-    assert rig.read(sites.names) == ["east"]
+    assert rig.read(energy.site_names) == ["east"]
 
 
 def described(life):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from freqctl.db.ledger.sites import Account
+from freqctl.db.ledger.energy import Account
 from freqctl.model import Costs, HostState, MeasuredCurve
 from tests.unit.ledger.rig import HOUR, NANO, host, interval, site, usage, vm
 

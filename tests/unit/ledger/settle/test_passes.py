@@ -58,7 +58,7 @@ def test_a_final_charge_stands_even_if_a_slow_controller_takes_a_report_for_it(r
     pass_hours(rig, 7, 8)
     assert rig.bill(start=0, end=HOUR) == first_hour
     assert rig.rows("samples") == []
-    assert "Dropped 1 samples for hours that were final" in caplog.text
+    assert "Dropped 1 intervals for hours that were final" in caplog.text
 
 
 def test_samples_are_rolled_up_while_the_cloud_does_not_answer(rig):
@@ -82,7 +82,7 @@ def test_reports_that_go_on_while_no_round_sees_the_cloud_bill_none_of_that_time
 
 
 def test_a_host_with_many_runs_lets_the_leader_go_on_after_each_step(rig, monkeypatch):
-    monkeypatch.setattr(passes, "SAMPLES_PER_STEP", 10)
+    monkeypatch.setattr(passes, "INTERVALS_PER_STEP", 10)
     monkeypatch.setattr(passes, "CLAIMS_PER_CALL", 10)
     rig.observe(0, 30)
     rig.report("a", *(interval(t, t + 1, "web", mhz=1800 + t) for t in range(30)))

@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from freqctl.clock import HOUR_MS
-from freqctl.ledger.tariffs import NANO, PPM, price, rates_of
+from freqctl.db.ledger import NANO, PPM
+from freqctl.db.ledger.inventory import rates_of
+from freqctl.ledger.settle.charges import price
 from freqctl.model import Pricing, Tariff
 
 RATES = st.floats(0, 10)

@@ -1,4 +1,4 @@
-"""Each site's energy, revenue and history: what is kept once its hosts' own rows are deleted."""
+"""What hosts and sites drew, saved and earned, by the hour or its quarters. Kept for ever."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
@@ -6,12 +6,30 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from freqctl.clock import HOUR_MS
 from freqctl.db import bulk
-from freqctl.db.ledger.encoding import Codec, join_sums, split_sums, step_of, storable
-from freqctl.db.schema import ledger as tables
-from freqctl.db.schema.ledger import FOREVER, site_energy, site_history, site_revenue
+from freqctl.db.ledger import (
+    FOREVER,
+    Codec,
+    during,
+    join_sums,
+    replace_hour,
+    split_sums,
+    step_of,
+    storable,
+    sum_by_step,
+)
+from freqctl.db.schema.ledger import (
+    charges,
+    host_history,
+    host_hours,
+    site_demand,
+    site_energy,
+    site_history,
+    site_revenue,
+    stays,
+)
 
+LEAST_IDLE_MS = 30_000  # of a host's metered time without VMs, to go by
 # Where a host's power curve comes from: its own meter, or the config.
 CALIBRATED, ASSUMED = "calibrated", "assumed"
 
@@ -85,21 +103,90 @@ class Point(NamedTuple):
     stale: bool  # its inputs were out of date for some of the time
 
 
+class Demand(NamedTuple):
+    """A site's power with cooling: the mean of a quarter of an hour, or the highest such mean."""
+
+    start_ms: int  # of the quarter, or of a step
+    site: str
+    month_end_ms: int  # of the billing month
+    price_per_kw: float  # the share of the month's price, with tax, that falls on this time
+    kw: float
+    left_alone_kw: float  # modelled: without freqctl
+    forecast_kw: float  # modelled: in auto mode; `left_alone_kw` while there is no forecast
+
+
+class HostSums(NamedTuple):
+    """A host's sums over some time."""
+
+    on_ms: float = 0.0
+    off_ms: float = 0.0  # switched off by freqctl
+    capped_ms: float = 0.0
+    metered_ms: float = 0.0
+    idle_ms: float = 0.0  # metered, at full speed and without VMs
+    mhz_ms: float = 0.0  # these two are summed over `on_ms`
+    work_ms: float = 0.0  # the share of its CPUs that its work takes at full speed
+    measured_joules: float = 0.0
+    modelled_joules: float = 0.0  # where no meter was, and while it was off
+    idle_joules: float = 0.0
+    joules: float = 0.0  # with cooling, as are the cost and the emissions
+    cost: float = 0.0
+    co2_g: float = 0.0
+
+    @classmethod
+    def total(cls, parts: Iterable["HostSums"]) -> "HostSums":
+        return cls(*map(sum, zip(*parts, strict=True)))
+
+
 # A quarter's or a period's start, a site, an account, a kind of curve, and their figures.
 Entry = tuple[int, str, str, str, Figures]
 ENTRIES = Codec(list[Entry])
 
 
+def save_host_sums(
+    connection: sa.Connection, hour_ms: int, by_host: Mapping[str, HostSums]
+) -> None:
+    rows = [{"host": host, "hour_ms": hour_ms, **sums._asdict()} for host, sums in by_host.items()]
+    bulk.insert(connection, host_history, rows, existing="replace")
+
+
+def read_host_sums(
+    connection: sa.Connection, host: str, start_ms: int, end_ms: int
+) -> Iterator[tuple[int, HostSums]]:
+    """The hours that begin in a time, in order."""
+    hour = host_history.c.hour_ms
+    chosen = host_history.c.host == storable(host), hour.between(start_ms, end_ms - 1)
+    query = host_history.select().where(*chosen).order_by(hour)
+    for _, hour_ms, *sums in connection.execute(query):
+        yield hour_ms, HostSums(*sums)
+
+
+def has_host_history(connection: sa.Connection, host: str) -> bool:
+    query = sa.select(host_history.c.host).where(host_history.c.host == storable(host))
+    return connection.scalar(query.limit(1)) is not None
+
+
+def idle_watts(
+    connection: sa.Connection, hosts: Collection[str], before_ms: int
+) -> dict[str, float]:
+    """What each host drew in the last hour in which its meter saw it idle, if there was one."""
+    c, found = host_history.c, {}
+    query = sa.select(c.idle_joules * 1000 / c.idle_ms).order_by(c.hour_ms.desc()).limit(1)
+    query = query.where(c.idle_ms >= LEAST_IDLE_MS, c.hour_ms < before_ms)
+    for host in hosts:
+        if (watts := connection.scalar(query.where(c.host == host))) is not None:
+            found[host] = float(watts)
+    return found
+
+
 def read_entries(connection: sa.Connection, hour_ms: int) -> Sequence[bytes]:
     """Every host's `ENTRIES` of an hour."""
-    hours = tables.host_hours
-    query = sa.select(hours.c.accounts).where(hours.c.hour_ms == hour_ms).order_by(hours.c.host)
+    row = host_hours.c
+    query = sa.select(row.accounts).where(row.hour_ms == hour_ms).order_by(row.host)
     return connection.scalars(query).all()
 
 
 def sum_charges(connection: sa.Connection, periods: Collection[int]) -> list[tuple[Any, ...]]:
     """The rows of `ledger_site_revenue` for some periods."""
-    charges, stays = tables.charges, tables.stays
     keys = charges.c.period_ms, stays.c.site
     query = (
         sa.select(*keys, *map(sa.func.sum, charges.c[Billed._fields]))
@@ -110,48 +197,23 @@ def sum_charges(connection: sa.Connection, periods: Collection[int]) -> list[tup
     return [(ms, site, *map(int, sums)) for ms, site, *sums in connection.execute(query)]
 
 
-def save_hour(
+def save_site_sums(
     connection: sa.Connection,
     hour_ms: int,
-    energy: Iterable[Entry],
+    entries: Iterable[Entry],
     history: Iterable[Point],
     revenue: Iterable[tuple[Any, ...]],
+    demand: Iterable[Demand],
 ) -> None:
-    """Replace all that the sites have for an hour. Each row is in the order of its columns."""
-    rows_by_time: Mapping[sa.Column[int], Iterable[tuple[Any, ...]]] = {
-        site_energy.c.period_ms: [(*entry[:-1], *entry[-1]) for entry in energy],
-        site_history.c.start_ms: history,
-        site_revenue.c.period_ms: revenue,
-    }
-    for time, rows in rows_by_time.items():
-        table, names = time.table, time.table.columns.keys()
-        connection.execute(table.delete().where(time.between(hour_ms, hour_ms + HOUR_MS - 1)))
-        bulk.insert(connection, table, [dict(zip(names, row, strict=True)) for row in rows])
+    """Replace all that the sites have for an hour."""
+    rows = [(*entry[:-1], *entry[-1]) for entry in entries]
+    replace_hour(connection, site_energy.c.period_ms, hour_ms, rows)
+    replace_hour(connection, site_history.c.start_ms, hour_ms, history)
+    replace_hour(connection, site_revenue.c.period_ms, hour_ms, revenue)
+    replace_hour(connection, site_demand.c.quarter_ms, hour_ms, demand)
 
 
-def during(table: sa.Table, site: str | None, start_ms: int, end_ms: int) -> sa.ColumnElement[bool]:
-    within = table.c.period_ms.between(start_ms, end_ms - 1)
-    return within if site is None else within & (table.c.site == storable(site))
-
-
-def sum_by_step(
-    connection: sa.Connection,
-    table: sa.Table,
-    keys: tuple[str, str],
-    columns: tuple[str, ...],
-    site: str | None,
-    start_ms: int,
-    end_ms: int,
-    step_ms: int | None,
-) -> dict[tuple[int, str, str], list[float]]:
-    """A table's sums for one site or all, by the step's start (0 without steps) and two `keys`."""
-    groups = step_of(table.c.period_ms, step_ms or FOREVER), *table.c[keys]
-    query = sa.select(*groups, *map(sa.func.sum, table.c[columns])).group_by(*groups)
-    rows = connection.execute(query.where(during(table, site, start_ms, end_ms)))
-    return {(int(ms), one, other): list(map(float, sums)) for ms, one, other, *sums in rows}
-
-
-def read_energy(
+def read_accounts(
     connection: sa.Connection, site: str | None, start_ms: int, end_ms: int, step_ms: int | None
 ) -> dict[tuple[int, str, str], Figures]:
     """The sums for one site or all, by step, account and kind of curve."""
@@ -172,7 +234,29 @@ def read_billed(
     return {int(ms): Billed(*join_sums(halves)) for ms, *halves in rows}
 
 
-def read_history(
+def read_demand(
+    connection: sa.Connection, site: str | None, start_ms: int, end_ms: int, step_ms: int | None
+) -> list[Demand]:
+    """By step, site and month: that time's share of the price, and the whole month's peaks."""
+    row, step = site_demand.c, step_of(site_demand.c.quarter_ms, step_ms or FOREVER)
+    month = row.site, row.month_end_ms
+    chosen = sa.true() if site is None else row.site == storable(site)
+    shares = sa.select(step, *month, sa.func.sum(row.price_per_kw)).group_by(step, *month)
+    found = connection.execute(
+        shares.where(chosen, row.quarter_ms.between(start_ms, end_ms - 1))
+    ).all()
+    if not found:
+        return []
+    highest = map(sa.func.max, row["kw", "left_alone_kw", "forecast_kw"])
+    months = sorted({end for _, _, end, _ in found})
+    query = sa.select(*month, *highest).where(chosen, row.month_end_ms.in_(months)).group_by(*month)
+    peaks = {(name, end): kw for name, end, *kw in connection.execute(query)}
+    return sorted(
+        Demand(int(ms), name, end, price, *peaks[name, end]) for ms, name, end, price in found
+    )
+
+
+def read_site_history(
     connection: sa.Connection, site: str, start_ms: int, end_ms: int
 ) -> Iterator[Point]:
     """A point for each quarter of an hour that begins in a time, in order."""
@@ -182,6 +266,6 @@ def read_history(
         yield from map(Point._make, rows)
 
 
-def names(connection: sa.Connection) -> list[str]:
+def site_names(connection: sa.Connection) -> list[str]:
     """The sites that have a history."""
     return sorted(connection.scalars(sa.select(site_history.c.site).distinct()))

@@ -1,29 +1,45 @@
-"""Works out what each trial showed, sums that up, and stops caps where they lose money.
+"""Measures what caps save, by holding some hosts out of them. docs/savings.md has the method.
 
-A trial counts by what was drawn for it, whatever the agent or the planner did next. To count only
-the time that stayed capped would compare a host's quiet minutes with all of another's.
-`freqctl.ledger.estimates` has the formulas.
+A trial is a quarter of an hour of a host that is to be capped. `draw` decides whether it stays at
+full speed, settling stores what its meter showed, and `Experiment` adds that up and stops caps
+where they lose money. A trial counts by its lot, whatever the agent or the planner did next: to
+count only the time that stayed capped would compare a host's quiet minutes with all of another's.
+
+A trial's residual r is what was metered, less what earlier trials predict at full speed for the
+same work. It is held out with a chance p. So the capped trials saved
+
+    saved = (1 − p) / p · Σ r over the held-out trials − Σ r over the capped ones
+
+however bad the prediction is, with a variance of rr = (1 − p) / p² · Σ r² over the held-out ones.
+The draw is the only source of chance here: hosts and hours need not be alike or independent.
+
+A cap can also leave work undone, and then the prediction's slope matters. z is a trial's work less
+its host's usual, and `imbalance` how much more of it the capped trials had. The held-out trials
+tell how r still depends on z, from rz and zz, which are summed like rr.
 """
 
 import logging
+import math
+import random
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from freqctl.clock import DAY_MS, HOUR_MS
-from freqctl.db.ledger import Connection, trials
+from freqctl.db.ledger import Connection, storable, trials
+from freqctl.db.ledger.inventory import HOSTS, HostFacts
 from freqctl.db.ledger.trials import Measure, Outcome, Standing, Sums, SumsKey, Trial
-from freqctl.ledger import estimates, timeline
-from freqctl.ledger.settle.segments import Segment
-from freqctl.ledger.tariffs import PPM, Quarter
-from freqctl.ledger.timeline import QUARTER_MS
+from freqctl.ledger import timeline
+from freqctl.ledger.timeline import QUARTER_MS, Quarter, quarter_of
 from freqctl.model.numbers import Floats
-from freqctl.model.power import asleep
 
 LOG = logging.getLogger(__name__)
 
+LEAST_TRIALS = 30  # held out, and as many capped; with fewer, the variance is not known
+Z_95 = 1.959964
 MEMORY_MS = 7 * DAY_MS  # trials are kept this long, and a kind of host is judged by as much
 LEARNING_MS = 2 * DAY_MS
 _MOST_TO_LEARN_FROM = 30_000
@@ -40,39 +56,106 @@ COLUMNS = np.dtype(
 )
 
 
-def with_outcome(trial: Trial, segments: Iterable[Segment]) -> Trial:
-    """A trial with what its host's segments show of it."""
-    end_ms = trial.quarter_ms + QUARTER_MS
-    within = (each for each in segments if trial.start_ms <= each.start_ms < end_ms)
-    parts = [part for each in within if (part := _outcome(each))]
-    return trial._replace(outcome=Outcome(*map(sum, zip(*parts, strict=True))) if parts else None)
+def kind_of(host: HostFacts) -> str:
+    """Hosts of one kind share a prediction of their power, and are judged together."""
+    return f"{host.cores:g} cores, {host.ram_gb:.0f} GB, {host.max_mhz} MHz"
 
 
-def _outcome(segment: Segment) -> Outcome | None:
-    run, joules, seconds = segment.run, segment.metered_joules, segment.ms / 1000
-    if run is None or joules is None or (segment.claims and not run.vms):
-        return None  # without a meter, or without sight of its VMs' work
-    waits = sum(sums.wait_ppm_ms for sums in run.vms.values()) / PPM / (run.end_ms - run.start_ms)
-    saved_joules = segment.modelled_joules(None) - segment.modelled_joules(segment.cap_mhz)
-    per_w, modelled = segment.priced(seconds), segment.priced(saved_joules)
-    return Outcome(
-        seconds=seconds,
-        it_joules=joules,
-        work_s=segment.work_share * seconds,
-        allocated_s=segment.allocated_share * seconds,
-        asleep_s=asleep(segment.work_share) * seconds,
-        capped_s=seconds if segment.cap_mhz else 0.0,
-        cut_s=(1 - segment.speed) * seconds,
-        vcpu_s=sum(vm.cores for vm in segment.vms) * seconds,
-        wait_s=waits / segment.speed * seconds,  # agents scale it to full speed
-        discount=segment.lost_revenue(segment.cap_mhz) if segment.cap_mhz else 0.0,
-        joules_per_w=per_w.joules,
-        cost_per_w=per_w.cost,
-        co2_g_per_w=per_w.co2_g,
-        modelled_joules=modelled.joules,
-        modelled_cost=modelled.cost,
-        modelled_co2_g=modelled.co2_g,
-    )
+def lot_of(dice: random.Random, share: float, kind: Standing, is_new: bool) -> tuple[float, bool]:
+    """A trial's chance of being held out, and whether it is. A stopped kind swaps the odds."""
+    chance = 0.0 if is_new else 1 - share if kind.is_stopped else share
+    return chance, dice.random() < chance
+
+
+def draw(
+    connection: Connection, hosts: Collection[str], now_ms: int, share: float, dice: random.Random
+) -> set[str]:
+    """Begin a trial on each of `hosts` that has none, and return those that are held out.
+
+    A trial begins with the quarter's first reply that would give a cap, so the draw has no say in
+    which trials there are. Planners never see it: the lease stands, and only the reply lacks it.
+    A host's first quarter of an hour is never held out, so an operator sees a first cap take hold.
+    """
+    if not (hosts and share):
+        return set()
+    quarter_ms, names = quarter_of(now_ms), {storable(host): host for host in hosts}
+    begun = trials.read(connection, [quarter_ms], names)
+    if waiting := names.keys() - {trial.host for trial in begun}:
+        standings, new = trials.read_standings(connection), []
+        facts = HOSTS.versions(connection, waiting, now_ms, now_ms + 1)
+        for name, versions in sorted(facts.items()):
+            site, kind = versions[-1].value.site, kind_of(versions[-1].value)
+            is_new = not trials.has_begun_one(connection, name, now_ms - QUARTER_MS)
+            lot = lot_of(dice, share, standings.get(kind, Standing()), is_new)
+            new.append(Trial(quarter_ms, name, now_ms, site, kind, *lot))
+        trials.save(connection, new, existing="keep")  # another controller may have been first
+        begun = trials.read(connection, [quarter_ms], names)
+    return {names[trial.host] for trial in begun if trial.held_out}
+
+
+def held_out(connection: Connection, now_ms: int, hosts: Collection[str] | None = None) -> set[str]:
+    """The hosts that have been drawn to stay at full speed now."""
+    return {t.host for t in trials.read(connection, [quarter_of(now_ms)], hosts) if t.held_out}
+
+
+class Estimate(NamedTuple):
+    value: float
+    margin: float  # the interval reaches this far to either side
+
+    @property
+    def low(self) -> float:
+        return self.value - self.margin
+
+    @property
+    def high(self) -> float:
+        return self.value + self.margin
+
+
+def estimate(sums: Sums, z: float = Z_95) -> Estimate | None:
+    """What the capped trials saved of one measure. None while there are too few."""
+    if min(sums.held_out, sums.capped) < LEAST_TRIALS:
+        return None
+    saved, variance, freedom = sums.saved, sums.rr, sums.held_out - 2
+    if sums.zz > 1e-9 * sums.imbalance**2:
+        slope = sums.rz / sums.zz
+        saved += slope * sums.imbalance
+        variance = max(0.0, sums.rr - slope * sums.rz)
+        variance *= (sums.held_out + sums.imbalance**2 / sums.zz) / freedom
+    student = z + (z**3 + z) / (4 * freedom)  # the first terms of the quantile's series
+    return Estimate(saved, student * math.sqrt(variance))
+
+
+def net(
+    sums: Mapping[str, Sums], carbon_per_tonne: float = 0.0, z: float = Z_95
+) -> Estimate | None:
+    """The money that they saved, less the discounts that they cost."""
+    cost, co2 = estimate(sums[Measure.COST], z), estimate(sums[Measure.CO2_G], z)
+    if cost is None or co2 is None:
+        return None
+    per_g = carbon_per_tonne / 1e6
+    value = cost.value + per_g * co2.value - sums[Measure.DISCOUNT].observed
+    return Estimate(value, cost.margin + per_g * co2.margin)  # the two err together
+
+
+def by_measure(sums: Iterable[tuple[str, Sums]]) -> dict[str, Sums]:
+    """The total of each measure, from pairs of a measure and some of its sums."""
+    parts: dict[str, list[Sums]] = {measure: [] for measure in Measure}
+    for measure, some in sums:
+        parts[measure].append(some)
+    return {measure: Sums.total(own) for measure, own in parts.items()}
+
+
+def more_needed(sums: Sums) -> float | None:
+    """How many times as many trials again it takes to know the saving to a tenth.
+
+    Until a saving stands out from the noise, that is a tenth of the model's, if that is larger.
+    """
+    if found := estimate(sums):
+        size = abs(found.value)
+        size = size if size > found.margin else max(size, abs(sums.modelled))
+        return max(0.0, (10 * found.margin / size) ** 2 - 1) if size else None
+    fewest = min(sums.held_out, sums.capped)
+    return LEAST_TRIALS / fewest - 1 if fewest else None
 
 
 def _shape(table: Table) -> Floats:
@@ -156,8 +239,8 @@ def should_change(standing: Standing, sums: Mapping[str, Sums], carbon_per_tonne
     """Whether a kind's trials since its last change show that caps should stop, or resume."""
     if sums[Measure.COST].held_out < _LEAST_TO_JUDGE:
         return False
-    net = estimates.net(sums, carbon_per_tonne, _SURE_Z)
-    return net is not None and (net.low > 0 if standing.is_stopped else net.high < 0)
+    found = net(sums, carbon_per_tonne, _SURE_Z)
+    return found is not None and (found.low > 0 if standing.is_stopped else found.high < 0)
 
 
 class Experiment:
@@ -184,18 +267,11 @@ class Experiment:
         }
 
     def _table(self, some: Iterable[Trial]) -> Table:
-        numbers = self._numbers
-        rows = [
-            (
-                t.quarter_ms,
-                numbers.setdefault(t.host, len(numbers)),
-                t.chance,
-                t.held_out,
-                *t.outcome,
-            )
-            for t in some
-            if t.outcome
-        ]
+        rows = []
+        for trial in some:
+            if trial.outcome:
+                host = self._numbers.setdefault(trial.host, len(self._numbers))
+                rows.append((trial.quarter_ms, host, trial.chance, trial.held_out, *trial.outcome))
         return np.array(rows, COLUMNS)
 
     def _predict(self, connection: Connection, hour_ms: int) -> dict[str, Prediction]:
@@ -221,7 +297,7 @@ class Experiment:
                 by_kind[kind].append((measure, sums))
         for kind, own in by_kind.items():
             old = standings.get(kind, Standing())
-            if should_change(old, estimates.by_measure(own), self._carbon_per_tonne):
+            if should_change(old, by_measure(own), self._carbon_per_tonne):
                 changed[kind] = Standing(not old.is_stopped, hour_ms)
                 what = (
                     "save money, so they resume" if old.is_stopped else "lose money, so they stop"

@@ -8,11 +8,12 @@ import socket
 import ssl
 import threading
 import time
-from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
+
+from oslo_config import cfg
 
 LOG = logging.getLogger(__name__)
 
@@ -41,32 +42,25 @@ def _parse(body: bytes) -> Answer:
 class Client:
     """For one thread at a time."""
 
-    def __init__(
-        self,
-        urls: Sequence[str],
-        token: str,
-        *,
-        cafile: str | None,
-        timeout_s: float,
-        retry_s: float,
-        now_s: Callable[[], float] = time.monotonic,
-    ) -> None:
-        self._urls = list(urls)
-        self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
-        self._tls = ssl.create_default_context(cafile=cafile)
-        self._timeout_s = timeout_s
-        self._retry_s = retry_s
-        self._now_s = now_s
+    def __init__(self, section: cfg.ConfigOpts.GroupAttr) -> None:
+        """`section` is `[freqctl]`."""
+        self._urls = list(section.urls)
+        self._headers = {
+            "Authorization": f"Bearer {section.token}",
+            "Content-Type": "application/json",
+        }
+        self._tls = ssl.create_default_context(cafile=section.cafile)
+        self._timeout_s, self._retry_s = section.timeout_s, section.retry_s
         self._resting_until_s: dict[str, float] = {}
 
-    def ask(self, question: dict[str, Any], within_s: float) -> Answer:
-        deadline_s = self._now_s() + within_s
+    def ask(self, question: dict[str, Any], deadline_s: float) -> Answer:
+        """`deadline_s` is on the monotonic clock."""
         body = json.dumps(question).encode()
         for url in list(self._urls):
-            left_s = deadline_s - self._now_s()
+            left_s = deadline_s - time.monotonic()
             if left_s <= 0:
                 break
-            if self._now_s() < self._resting_until_s.get(url, 0):
+            if time.monotonic() < self._resting_until_s.get(url, 0):
                 continue
             try:
                 return _parse(self._post(url, body, left_s))
@@ -78,7 +72,7 @@ class Client:
 
     def _rest(self, url: str, error: Exception) -> None:
         LOG.warning("freqctl at %s is not asked for %g s: %r", url, self._retry_s, error)
-        self._resting_until_s[url] = self._now_s() + self._retry_s
+        self._resting_until_s[url] = time.monotonic() + self._retry_s
         self._urls.remove(url)
         self._urls.append(url)
 

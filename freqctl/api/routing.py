@@ -7,8 +7,9 @@ returns a `msgspec.Struct` or a `Download`.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, get_type_hints
+from typing import Any, TypeVar, get_type_hints
 
+from msgspec import Struct
 from oslo_config import cfg
 from prometheus_client import CollectorRegistry
 
@@ -25,6 +26,8 @@ from freqctl.db import Database, control
 
 ANYONE = "anyone"  # in place of a policy rule
 AGENT = "agent"  # only the agent of the host that the path names
+
+_Reply = TypeVar("_Reply", bound=Struct)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +78,12 @@ class Download:
     content_type: str
     data: bytes
     filename: str | None = None
+
+
+def reply_from(source: object, kind: type[_Reply], /, **others: object) -> _Reply:
+    """A `kind` with `others`, and for its remaining fields those of `source` by the same name."""
+    same = {name: getattr(source, name) for name in kind.__struct_fields__ if name not in others}
+    return kind(**same, **others)
 
 
 @dataclass(frozen=True)

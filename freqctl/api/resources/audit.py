@@ -1,13 +1,12 @@
 """The audit log."""
 
 from datetime import datetime
-from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from freqctl.api import policy
-from freqctl.api.queries import Limit
-from freqctl.api.routing import Call, Route
+from freqctl.api.queries import Id, Limit
+from freqctl.api.routing import Call, Route, reply_from
 from freqctl.clock import from_ms
 from freqctl.db import audit
 from freqctl.protocol import Name
@@ -29,7 +28,7 @@ class AuditPage(Struct):
 
 class AuditQuery(Struct, forbid_unknown_fields=True):
     limit: Limit = 100
-    marker: Annotated[int, Meta(ge=1, le=2**53)] | None = None
+    marker: Id | None = None
     action: Name | None = None
 
 
@@ -39,12 +38,7 @@ def list_audit(call: Call, query: AuditQuery) -> AuditPage:
         found = audit.newest(
             connection, action=query.action, before=query.marker, limit=query.limit + 1
         )
-    shown = [
-        AuditInfo(
-            each.id or 0, from_ms(each.at_ms), each.who, each.action, each.subject, each.detail
-        )
-        for each in found[: query.limit]
-    ]
+    shown = [reply_from(each, AuditInfo, time=from_ms(each.at_ms)) for each in found[: query.limit]]
     return AuditPage(shown, str(shown[-1].id) if len(found) > query.limit else None)
 
 

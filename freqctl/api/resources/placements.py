@@ -6,8 +6,8 @@ from msgspec import Meta, Struct
 
 from freqctl.api import policy
 from freqctl.api.errors import unavailable
+from freqctl.api.resources.sites import find_site
 from freqctl.api.routing import Call, Route
-from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.requests.placements import Answer
 from freqctl.controller.settings import Mode
 from freqctl.db import control, hosts
@@ -50,9 +50,7 @@ def ask_placement(call: Call, body: PlacementRequest) -> Placement:
         leaving = hosts.not_in_service(connection)  # the view may be a round behind
     if call.now_ms() > state.caps_until_ms:
         raise unavailable("the controller has not seen the cloud lately; see `freqctl status`")
-    if body.site is not None and body.site not in view.cloud.sites:
-        raise NotFound(f"there is no site {body.site}")
-    sites = None if body.site is None else frozenset([body.site])
+    sites = None if body.site is None else frozenset([find_site(view, body.site).name])
     vm = VM(id="", cores=body.cores, ram_gb=body.ram_gb, sites=sites, avoid=leaving)
     recent = [Answer(each.host, each.cores, each.ram_gb, each.vm) for each in body.recent]
     best, placements = call.services.advisor.advise(view, vm, body.candidates, recent, body.count)

@@ -1,21 +1,17 @@
 """Plans: what each step saves and loses, and what became of it."""
 
 from datetime import datetime
-from typing import Annotated
 
-from msgspec import Meta, Struct
-from msgspec.structs import asdict
+from msgspec import Struct
 
 from freqctl.api import policy
-from freqctl.api.queries import Limit
-from freqctl.api.routing import Call, Route
+from freqctl.api.queries import Id, Limit
+from freqctl.api.routing import Call, Route, reply_from
 from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.db import plans
 from freqctl.db.plans import Action, PlanRecord, PlanState, PlanTotals, Purpose, Step, StepState
 from freqctl.model.tradeoff import Tradeoff
-
-PlanId = Annotated[int, Meta(ge=1, le=2**53)]
 
 
 class StepInfo(Struct):
@@ -72,7 +68,7 @@ class PlanPage(Struct):
 
 class PlanQuery(Struct, forbid_unknown_fields=True):
     limit: Limit = 100
-    marker: PlanId | None = None
+    marker: Id | None = None
     state: PlanState | None = None
 
 
@@ -81,17 +77,12 @@ def _moment(unix_ms: int | None) -> datetime | None:
 
 
 def _info(plan: PlanRecord, totals: PlanTotals) -> PlanInfo:
-    return PlanInfo(
-        id=plan.id,
-        state=plan.state,
-        reason=plan.reason,
-        approved_by=plan.approved_by,
-        cause=plan.cause,
-        planner=plan.planner,
+    return reply_from(
+        plan,
+        PlanInfo,
         created=from_ms(plan.created_ms),
         finished=_moment(plan.finished_ms),
         step_counts={action.value: count for action, count in totals.steps.items()},
-        currency=plan.currency,
         saved_w=totals.saved_w,
         saved_per_h=totals.saved_per_h,
         lost_per_h=totals.lost_per_h,
@@ -100,27 +91,8 @@ def _info(plan: PlanRecord, totals: PlanTotals) -> PlanInfo:
 
 
 def _step(step: Step) -> StepInfo:
-    return StepInfo(
-        number=step.number,
-        action=step.action,
-        purpose=step.purpose,
-        needs_approval=step.needs_approval,
-        host=step.host,
-        vm=step.vm,
-        vm_name=step.vm_name,
-        source=step.source,
-        mhz=step.mhz,
-        needs=list(step.needs),
-        state=step.state,
-        reason=step.reason,
-        sent=_moment(step.sent_ms),
-        finished=_moment(step.finished_ms),
-        saved_w=step.saved_w,
-        saved_per_h=step.saved_per_h,
-        lost_per_h=step.lost_per_h,
-        one_off_cost=step.one_off_cost,
-        tradeoffs=list(step.tradeoffs),
-    )
+    sent, finished = _moment(step.sent_ms), _moment(step.finished_ms)
+    return reply_from(step, StepInfo, sent=sent, finished=finished)
 
 
 def list_plans(call: Call, query: PlanQuery) -> PlanPage:
@@ -132,7 +104,7 @@ def list_plans(call: Call, query: PlanQuery) -> PlanPage:
     return PlanPage(shown, str(found[-2].id) if len(found) > query.limit else None)
 
 
-def show_plan(call: Call, plan_id: PlanId) -> PlanDetail:
+def show_plan(call: Call, plan_id: Id) -> PlanDetail:
     """Show a plan with its steps."""
     with call.services.database.read() as connection:
         plan = plans.get(connection, plan_id)
@@ -140,16 +112,16 @@ def show_plan(call: Call, plan_id: PlanId) -> PlanDetail:
         totals = plans.totals_of(connection, [plan_id]).get(plan_id)
     if plan is None or totals is None:
         raise NotFound(f"there is no plan {plan_id}")
-    return PlanDetail(**asdict(_info(plan, totals)), steps=[_step(step) for step in steps])
+    return reply_from(_info(plan, totals), PlanDetail, steps=[_step(step) for step in steps])
 
 
-def approve_plan(call: Call, plan_id: PlanId) -> PlanDetail:
+def approve_plan(call: Call, plan_id: Id) -> PlanDetail:
     """Start a pending plan, unless it has gone stale."""
     call.services.commands.approve(plan_id, call.caller.name)
     return show_plan(call, plan_id)
 
 
-def reject_plan(call: Call, plan_id: PlanId) -> PlanDetail:
+def reject_plan(call: Call, plan_id: Id) -> PlanDetail:
     """Turn down a pending plan."""
     call.services.commands.reject(plan_id, call.caller.name)
     return show_plan(call, plan_id)

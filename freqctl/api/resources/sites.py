@@ -9,9 +9,9 @@ from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
 from freqctl.api import policy
-from freqctl.api.queries import Moment, PageQuery, ms_of, page
+from freqctl.api.queries import Id, Moment, PageQuery, ms_of, page
 from freqctl.api.resources.hosts import HostTotals, Reason, describe_hosts, total
-from freqctl.api.routing import Call, Route
+from freqctl.api.routing import Call, Route, reply_from
 from freqctl.clock import DAY_MS, from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.view import SitePower, View
@@ -26,8 +26,6 @@ from freqctl.signals.site_signals import FeedStatus
 from freqctl.signals.units import Quantity
 
 _LONGEST_DAYS = 31
-
-CurtailmentId = Annotated[int, Meta(ge=1, le=2**53)]
 
 
 class CurtailmentRequest(Reason, kw_only=True):
@@ -68,6 +66,12 @@ class SitePage(Struct):
     next: str | None
 
 
+def find_site(view: View, name: str) -> Site:
+    if name not in view.cloud.sites:
+        raise NotFound(f"there is no site {name}")
+    return view.cloud.sites[name]
+
+
 def describe_sites(call: Call, view: View, sites: Sequence[Site]) -> list[SiteInfo]:
     hosts = defaultdict(list)
     for host in describe_hosts(call, view, view.snapshot.hosts):
@@ -104,8 +108,9 @@ def _terms(contract: Contract) -> dict[str, float | str]:
 
 
 def _info(call: Call, of: Curtailment) -> CurtailmentInfo:
-    times, in_force = (from_ms(of.start_ms), from_ms(of.end_ms)), of.start_ms <= call.now_ms()
-    return CurtailmentInfo(of.id, of.site, of.max_kw, *times, in_force, of.who, of.reason)
+    start, end = from_ms(of.start_ms), from_ms(of.end_ms)
+    in_force = of.start_ms <= call.now_ms()
+    return reply_from(of, CurtailmentInfo, start=start, end=end, in_force=in_force)
 
 
 def list_curtailments(call: Call) -> list[CurtailmentInfo]:
@@ -123,15 +128,12 @@ def list_sites(call: Call, query: PageQuery) -> SitePage:
 def show_site(call: Call, name: Name) -> SiteInfo:
     """Show a site."""
     view = call.view()
-    if name not in view.cloud.sites:
-        raise NotFound(f"there is no site {name}")
-    return describe_sites(call, view, [view.cloud.sites[name]])[0]
+    return describe_sites(call, view, [find_site(view, name)])[0]
 
 
 def curtail_site(call: Call, name: Name, body: CurtailmentRequest) -> CurtailmentInfo:
     """Lower a site's ceiling for some time, as a grid's demand-response call asks."""
-    if name not in call.view().cloud.sites:
-        raise NotFound(f"there is no site {name}")
+    find_site(call.view(), name)
     if (body.end is None) == (body.duration_s is None):
         raise InputError("give either end or duration_s")
     now_ms, asked_ms = call.now_ms(), ms_of(body.start)
@@ -159,7 +161,7 @@ def end_curtailments(call: Call, name: Name) -> SiteInfo:
     return show_site(call, name)
 
 
-def end_curtailment(call: Call, name: Name, curtailment_id: CurtailmentId) -> SiteInfo:
+def end_curtailment(call: Call, name: Name, curtailment_id: Id) -> SiteInfo:
     """End one curtailment early, or call it off."""
     call.services.commands.end_curtailments(name, curtailment_id, call.caller.name)
     return show_site(call, name)

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from freqctl.api import policy
 from freqctl.api.queries import PageQuery, page
-from freqctl.api.routing import Call, Route
+from freqctl.api.routing import Call, Route, reply_from
 from freqctl.clock import from_ms
 from freqctl.controller.requests.commands import NotFound
 from freqctl.controller.view import View
@@ -63,17 +63,11 @@ def describe_vms(call: Call, view: View, vms: list[VM]) -> list[VMInfo]:
         felt = 0.0
         if host and agent and agent.cap_mhz and vm.running and not host.stale:
             felt = slowdown(vm.guarded_beta, float(agent.cap_mhz), float(host.max_mhz))
-        return VMInfo(
-            id=vm.id,
-            name=vm.name,
-            project=vm.project,
+        return reply_from(
+            vm,
+            VMInfo,
             host=vm.host if sees_hosts else None,
             site=host.site if host else None,
-            cores=vm.cores,
-            ram_gb=vm.ram_gb,
-            running=vm.running,
-            movable=vm.movable,
-            beta=vm.beta,
             peak_beta=vm.guarded_beta,
             beta_measured=vm.peak_beta is not None,
             slowdown=felt,

@@ -29,18 +29,13 @@ class Bmc:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Meters:
-    """What can be known of the hosts' power. By default, everything."""
-
-    hidden_curves: bool = False  # no agent has a calibration
-    noise: float = 0.0  # the standard deviation over 30 s, as a share of the watts
-    unmetered_w: float = 0.0  # what a BMC sees, and RAPL does not
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
 class Behaviour:
+    """A field that is named like an option of `[fake]` takes its value in a controller."""
+
     seed: int = 1
-    meters: Meters = Meters()
+    hidden_curves: bool = False  # no agent has a calibration
+    meter_noise: float = 0.0  # the standard deviation over 30 s, as a share of the watts
+    unmetered_w: float = 0.0  # what a BMC sees, and RAPL does not
     migration_s: float = 20.0  # plus `migration_s_per_gb` for each GB of RAM and local disk
     migration_s_per_gb: float = 5.0
     migration_failure_rate: float = 0.0  # the share that meets a fault, drawn at random

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Mapping
+from dataclasses import fields
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,10 +12,9 @@ from oslo_config import cfg
 from freqctl.clock import Clock, ScaledClock
 from freqctl.conf import model, named_sections, where
 from freqctl.demo import generated, replay
-from freqctl.demo.agents import Agents
-from freqctl.demo.behaviour import Behaviour, Meters
-from freqctl.demo.host_agent import AgentOptions
-from freqctl.demo.machine import HostSetup
+from freqctl.demo.agents import AgentOptions, Agents
+from freqctl.demo.behaviour import Behaviour
+from freqctl.demo.cluster import HostSetup
 from freqctl.demo.world import World
 from freqctl.drivers.cloud import Inventory, Move, MoveStatus
 from freqctl.errors import ConfigError
@@ -119,9 +119,8 @@ def assemble(conf: cfg.ConfigOpts, clock: Clock | None = None) -> tuple[World, A
         demand = generated.Demand(hosts, fake.occupancy, fake.lifetime_s, fake.seed, profile)
         lives = demand.lives(start)
     clock = clock or ScaledClock(start, time.time(), fake.speed)
-    world = World(
-        clock, hosts, behaviour=_behaviour(conf), lives=lives, regions=regions, setups=setups
-    )
+    behaviour = Behaviour(**{f.name: fake[f.name] for f in fields(Behaviour) if f.name in fake})
+    world = World(clock, hosts, behaviour=behaviour, lives=lives, regions=regions, setups=setups)
     _warn_if_too_fast(conf, len(hosts))
     return world, Agents(world, _agent_options(conf, world))
 
@@ -136,23 +135,6 @@ def _generated_hosts(
         )
     return generated.hosts(
         list(sites), conf.fake.hosts_per_site, model.steps_mhz(conf), model.curve(conf), profile
-    )
-
-
-def _behaviour(conf: cfg.ConfigOpts) -> Behaviour:
-    fake = conf.fake
-    return Behaviour(
-        seed=fake.seed,
-        meters=Meters(
-            hidden_curves=fake.hidden_curves, noise=fake.meter_noise, unmetered_w=fake.unmetered_w
-        ),
-        migration_s_per_gb=fake.migration_s_per_gb,
-        migration_failure_rate=fake.migration_failure_rate,
-        boot_s=fake.boot_s,
-        shutdown_s=fake.shutdown_s,
-        failure_monitor_s=fake.failure_monitor_s,
-        placement_timeout_s=fake.placement_timeout_s,
-        record_size=fake.record_size,
     )
 
 

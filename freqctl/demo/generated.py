@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from statistics import fmean
 
-from freqctl.demo.machine import HostSetup
-from freqctl.demo.tenants import Lifetime
+from freqctl.demo.cluster import HostSetup
+from freqctl.demo.world import Lifetime
 from freqctl.model import VM, Host, MeasuredCurve, PowerCurve
 
 IO_BOUND = (0.01, 0.08)  # ranges of β
@@ -206,13 +206,20 @@ class Demand:
                 moment = min(end, moment + self._about(BURST_S))
             loads.append((moment, self._beta(project)))
         cores, ram_gb = flavor
-        vm = VM(id=name, name=name, project=project.name, cores=cores, ram_gb=ram_gb, host=host)
-        disk_gb = project.disk_gb * cores
-        vm = replace(vm, disk_gb=disk_gb, copied_disk_gb=disk_gb, avoid=self._pooled)
-        vm = replace(vm, flavor=f"c{cores}.m{ram_gb}")
-        return Lifetime(
-            vm=replace(vm, beta=self._beta(project)), start=start, end=end, loads=tuple(loads)
+        vm = VM(
+            id=name,
+            name=name,
+            project=project.name,
+            flavor=f"c{cores}.m{ram_gb}",
+            cores=cores,
+            ram_gb=ram_gb,
+            disk_gb=project.disk_gb * cores,
+            copied_disk_gb=project.disk_gb * cores,
+            beta=self._beta(project),
+            host=host,
+            avoid=self._pooled,
         )
+        return Lifetime(vm=vm, start=start, end=end, loads=tuple(loads))
 
     def _about(self, mean_s: float) -> timedelta:
         return timedelta(seconds=self._random.expovariate(1 / mean_s))

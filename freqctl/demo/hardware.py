@@ -98,10 +98,10 @@ class Hardware(Sysfs):
             self.libvirt.advance(vm, demand_s * granted, demand_s * (1 - granted))
         busy_cores = wanted_cores * granted
         self.machine.add_busy(busy_cores * seconds)
-        meters = self._world.behaviour.meters
-        watts = true_watts(host, vms, busy_cores, mhz) - meters.unmetered_w
+        behaviour = self._world.behaviour
+        watts = true_watts(host, vms, busy_cores, mhz) - behaviour.unmetered_w
         # Errors of separate moments partly cancel, however often the meter is read.
-        error_s = self._random.gauss(0, meters.noise * math.sqrt(_NOISE_S * seconds))
+        error_s = self._random.gauss(0, behaviour.meter_noise * math.sqrt(_NOISE_S * seconds))
         self.machine.add_joules(max(0.0, watts) * max(0.0, seconds + error_s))
 
     def _show(self, vms: Sequence[VM]) -> None:

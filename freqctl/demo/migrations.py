@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from freqctl.clock import to_ms
 from freqctl.demo.behaviour import Fault
 from freqctl.demo.cluster import Cluster
+from freqctl.demo.record import Request
 from freqctl.drivers.cloud import CloudError, MigrationRefused, Move, MoveState, MoveStatus
 
 REMEMBERED = 10_000  # migrations whose outcome can still be asked for
@@ -56,7 +57,8 @@ class Migrations:
         fault = None if refusal else self._next_fault(move.vm)
         if fault is Fault.LOSE_REQUEST:
             raise CloudError(_NO_ANSWER)
-        self._cluster.recorder.request(move, refusal)
+        now_ms = self._cluster.timeline.now_ms
+        self._cluster.recorder.add(Request(move=move, at_ms=now_ms, refusal=refusal))
         if refusal:
             raise MigrationRefused(refusal)
         migration = self._known[key] = _Migration(move, MoveStatus(MoveState.RUNNING))

@@ -48,7 +48,7 @@ class FakePower:
         with self._calling(host, "watts"):
             watts = wall_watts(world.hosts[host], world.truth(host))
         draw = random.Random(f"{world.behaviour.seed} {host} {world.clock.now()}")
-        return max(1, round(watts * draw.gauss(1, world.behaviour.meters.noise)))
+        return max(1, round(watts * draw.gauss(1, world.behaviour.meter_noise)))
 
     @contextmanager
     def _calling(self, host: str, call: str) -> Iterator[None]:

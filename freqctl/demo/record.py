@@ -2,10 +2,8 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Any
 
-from freqctl.clock import to_ms
-from freqctl.demo.machine import Machine
-from freqctl.demo.timeline import Timeline
 from freqctl.drivers.cloud import Move
 from freqctl.model import VM
 
@@ -64,21 +62,21 @@ class Record:
 
 
 class Recorder:
-    def __init__(self, timeline: Timeline, size: int) -> None:
-        self._timeline = timeline
-        self._open: dict[str, Span] = {}
-        self._spans: deque[Span] = deque(maxlen=size)
-        self._requests: deque[Request] = deque(maxlen=size)
-        self._outages: deque[Outage] = deque(maxlen=size)
-        self._switches: deque[Switch] = deque(maxlen=size)
-        self._entries = 0
+    """Keeps the newest `size` entries of each kind."""
 
-    @property
-    def _now_ms(self) -> int:
-        return to_ms(self._timeline.now)
+    def __init__(self, size: int) -> None:
+        self._open: dict[str, Span] = {}  # by VM
+        self._kept: dict[type, deque[Any]] = {
+            kind: deque(maxlen=size) for kind in (Span, Request, Outage, Switch)
+        }
+        self._added = 0
 
-    def runs(self, vm: VM, host: str, mhz: int) -> None:
-        self.stops(vm.id)
+    def add(self, entry: Span | Request | Outage | Switch) -> None:
+        self._kept[type(entry)].append(entry)
+        self._added += 1
+
+    def runs(self, vm: VM, host: str, mhz: int, now_ms: int) -> None:
+        self.stops(vm.id, now_ms)
         self._open[vm.id] = Span(
             vm=vm.id,
             project=vm.project,
@@ -86,45 +84,22 @@ class Recorder:
             ram_gb=vm.ram_gb,
             host=host,
             mhz=mhz,
-            start_ms=self._now_ms,
-            end_ms=self._now_ms,
+            start_ms=now_ms,
+            end_ms=now_ms,
         )
 
-    def stops(self, vm: str) -> None:
+    def stops(self, vm: str, now_ms: int) -> None:
         span = self._open.pop(vm, None)
-        if span and span.start_ms < self._now_ms:
-            self._spans.append(replace(span, end_ms=self._now_ms))
-            self._entries += 1
+        if span and span.start_ms < now_ms:
+            self.add(replace(span, end_ms=now_ms))
 
-    def request(self, move: Move, refusal: str | None) -> None:
-        self._requests.append(Request(move=move, at_ms=self._now_ms, refusal=refusal))
-        self._entries += 1
-
-    def outage(self, host: str, vms: tuple[str, ...]) -> None:
-        self._outages.append(Outage(host=host, at_ms=self._now_ms, vms=vms))
-        self._entries += 1
-
-    def switch(self, machine: Machine, *, on: bool) -> None:
-        self._switches.append(
-            Switch(
-                host=machine.name,
-                on=on,
-                at_ms=self._now_ms,
-                own_cores=machine.host.own_cores,
-                services=machine.setup.services,
-            )
-        )
-        self._entries += 1
-
-    def read(self) -> Record:
-        now_ms = self._now_ms
+    def read(self, now_ms: int) -> Record:
         running = [replace(s, end_ms=now_ms) for s in self._open.values() if s.start_ms < now_ms]
-        kept = len(self._spans) + len(self._requests) + len(self._outages) + len(self._switches)
         return Record(
-            spans=(*self._spans, *running),
-            requests=tuple(self._requests),
-            outages=tuple(self._outages),
-            switches=tuple(self._switches),
+            spans=(*self._kept[Span], *running),
+            requests=tuple(self._kept[Request]),
+            outages=tuple(self._kept[Outage]),
+            switches=tuple(self._kept[Switch]),
             at_ms=now_ms,
-            complete=self._entries == kept,
+            complete=self._added == sum(map(len, self._kept.values())),
         )

@@ -14,7 +14,7 @@ from oslo_config import cfg
 from freqctl import scenario as scenarios
 from freqctl.clock import iso
 from freqctl.conf import sites, where
-from freqctl.demo.tenants import Lifetime
+from freqctl.demo.world import Lifetime
 from freqctl.errors import ConfigError
 from freqctl.model import Contract
 from freqctl.scenario import Scenario, SiteInputs, layout

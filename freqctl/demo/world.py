@@ -5,19 +5,27 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from typing import Literal
 
 from freqctl.clock import Clock
 from freqctl.demo.behaviour import Behaviour, Bmc, DriverBug, Fault
-from freqctl.demo.cluster import Cluster
-from freqctl.demo.machine import HostSetup, Machine, Power
+from freqctl.demo.cluster import Cluster, HostSetup, Machine, Power, Timeline
 from freqctl.demo.migrations import Migrations
-from freqctl.demo.record import Record
-from freqctl.demo.tenants import Lifetime, Tenants
-from freqctl.demo.timeline import Timeline
+from freqctl.demo.record import Outage, Record, Switch
 from freqctl.drivers.cloud import CloudError, Inventory, Move, MoveStatus
 from freqctl.model import VM, Host
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Lifetime:
+    """What a tenant does with one VM."""
+
+    vm: VM  # its `beta` is the true one; without a `host` that has room, it waits to be placed
+    start: datetime
+    end: datetime | None  # None for one that stays
+    loads: tuple[tuple[datetime, float], ...] = ()  # when its β changes, and to what
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -36,7 +44,8 @@ class World:
     """The hosts and VMs, with the cloud's API, its BMCs and its faults. Thread-safe.
 
     A host's `state` is how it starts: OFF is switched off and disabled by freqctl, MAINTENANCE is
-    disabled by an operator, and DOWN has crashed. `lives` are in the order of their starts.
+    disabled by an operator, and DOWN has crashed. `lives` are in the order of their starts, and
+    may be endless.
     """
 
     def __init__(
@@ -69,7 +78,8 @@ class World:
         self._late_boots: dict[str, VM | None] = {}
         for vm in vms:
             self._cluster.add(vm)
-        self._tenants = Tenants(self._cluster, self._migrations, lives)
+        self._lives = iter(lives)
+        self._await_next_life()
 
     @contextmanager
     def _now(self) -> Iterator[Cluster]:
@@ -168,7 +178,6 @@ class World:
         with self._now() as cluster:
             machine = cluster.machine(host)
             if machine.power is Power.OFF:
-                cluster.recorder.switch(machine, on=True)
                 self._switch(machine, Power.BOOTING, Power.ON, cluster.behaviour.boot_s)
 
     def shut_down(self, host: str) -> None:
@@ -177,10 +186,9 @@ class World:
             machine = cluster.machine(host)
             if not machine.up:
                 return
-            if machine.claims:
-                cluster.recorder.outage(host, tuple(vm.id for vm in machine.claims))
+            if vms := tuple(vm.id for vm in machine.claims):
+                cluster.recorder.add(Outage(host=host, at_ms=self._timeline.now_ms, vms=vms))
             self._switch(machine, Power.SHUTTING_DOWN, Power.OFF, cluster.behaviour.shutdown_s)
-            cluster.recorder.switch(machine, on=False)
             self._land_late_boot("shutdown")
 
     def _land_late_boot(self, after: str) -> None:
@@ -200,6 +208,15 @@ class World:
             machine.power = power
             self._host_changed(machine)
 
+        self._cluster.recorder.add(
+            Switch(
+                host=machine.name,
+                on=then is Power.ON,
+                at_ms=self._timeline.now_ms,
+                own_cores=machine.host.own_cores,
+                services=machine.setup.services,
+            )
+        )
         become(meanwhile)
         self._timeline.after(seconds, lambda: become(then))
 
@@ -220,7 +237,7 @@ class World:
 
     def delete_vm(self, vm: str) -> None:
         with self._now() as cluster:
-            self._tenants.delete(cluster.vm(vm).id)
+            self._delete(cluster.vm(vm).id)
 
     def set_beta(self, vm: str, beta: float) -> None:
         with self._now() as cluster:
@@ -229,6 +246,31 @@ class World:
     def set_running(self, vm: str, running: bool) -> None:
         with self._now() as cluster:
             cluster.change(vm, running=running)
+
+    def _await_next_life(self) -> None:
+        if life := next(self._lives, None):
+            self._timeline.at(life.start, partial(self._begin_life, life))
+
+    def _begin_life(self, life: Lifetime) -> None:
+        self._await_next_life()
+        cluster, vm = self._cluster, life.vm
+        if vm.id in cluster.vms:  # added by hand, and then it is not ours to end
+            return
+        has_room = vm.host is not None and not cluster.machine(vm.host).why_no_room(vm)
+        cluster.add(vm if has_room else replace(vm, host=None))
+        for moment, beta in life.loads:
+            self._timeline.at(moment, partial(self._change_load, vm.id, beta))
+        if life.end is not None:
+            self._timeline.at(life.end, partial(self._delete, vm.id))
+
+    def _change_load(self, vm: str, beta: float) -> None:
+        if vm in self._cluster.vms:
+            self._cluster.change(vm, beta=beta)
+
+    def _delete(self, vm: str) -> None:
+        if vm in self._cluster.vms:
+            self._migrations.vm_deleted(vm)
+            self._cluster.remove(vm)
 
     # What operators do, and what goes wrong.
 
@@ -329,7 +371,7 @@ class World:
 
     def record(self) -> Record:
         with self._now() as cluster:
-            return cluster.recorder.read()
+            return cluster.recorder.read(self._timeline.now_ms)
 
 
 def _disable_if_still_down(machine: Machine, downs: int) -> None:

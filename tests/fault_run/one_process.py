@@ -26,8 +26,7 @@ from freqctl.controller.leader.tick import Leader
 from freqctl.db import Database, migrations
 from freqctl.db.ledger import progress
 from freqctl.demo import FakeDriver, driver
-from freqctl.demo.agents import Agents
-from freqctl.demo.host_agent import AgentOptions, HostAgent
+from freqctl.demo.agents import AgentOptions, Agents, HostAgent
 from freqctl.demo.power import FakePower
 from freqctl.ledger import Ledger
 from freqctl.signals.site_signals import SiteSignals

@@ -8,7 +8,7 @@ from msgspec.structs import replace as replace_struct
 
 from freqctl.clock import to_ms
 from freqctl.db import control
-from freqctl.demo.behaviour import Bmc, Meters
+from freqctl.demo.behaviour import Bmc
 from freqctl.demo.generated import with_server_curves
 from freqctl.demo.hardware import OWN_CORES, Hardware, wall_watts
 from freqctl.model import CubicCurve
@@ -44,9 +44,9 @@ class Cloud:
             host(name, cores=16, cpu_ratio=2, ram_ratio=2, steps_mhz=STEPS_MHZ) for name in names
         ]
         self.vms = [vm(f"{n}{i}", n, beta, cores=vcpus) for n in names[:-1] for i in (1, 2)]
-        meters = Meters(hidden_curves=True, noise=0.02, unmetered_w=50)
+        meters = {"hidden_curves": True, "meter_noise": 0.02, "unmetered_w": 50}
         hosts = with_server_curves(plain, seed=1)
-        self.rig = make_rig(hosts, self.vms, CONFIG + config, planner or Scripted(), meters=meters)
+        self.rig = make_rig(hosts, self.vms, CONFIG + config, planner or Scripted(), **meters)
         self.world = self.rig.world
         self.rig.report_of = self._with_watts(self.rig.report_of)
         self.factor = {}  # by which a host's meter is wrong; None for no meter

@@ -12,8 +12,7 @@ import pytest
 from freqctl import protocol
 from freqctl.clock import ScaledClock, to_ms
 from freqctl.demo import Behaviour, World
-from freqctl.demo.agents import Agents
-from freqctl.demo.host_agent import AgentOptions
+from freqctl.demo.agents import AgentOptions, Agents
 from freqctl.drivers.cloud import CloudError, Move
 from freqctl.model import VM, Host, MeasuredCurve
 from tests.support import START, free_port, wait_for

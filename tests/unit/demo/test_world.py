@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from freqctl.clock import to_ms
 from freqctl.demo import Behaviour, Fault, World
-from freqctl.demo.machine import Power
-from freqctl.demo.tenants import Lifetime
+from freqctl.demo.cluster import Power
+from freqctl.demo.world import Lifetime
 from freqctl.drivers.cloud import CloudError, MigrationRefused, Move, MoveState
 from freqctl.model import VM, Group, Host, HostState
 from tests.support import START, ManualClock

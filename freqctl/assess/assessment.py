@@ -7,14 +7,14 @@ from pathlib import Path
 from oslo_config import cfg
 
 from freqctl import scenario as scenarios
-from freqctl.assess import workload
-from freqctl.assess.findings import Findings, counted
-from freqctl.assess.fleet import Given, read_fleet
+from freqctl.assess.counters import Work
+from freqctl.assess.findings import Findings, counted, duration
 from freqctl.assess.history import History
-from freqctl.assess.prometheus import Progress, Source
-from freqctl.assess.saving import HOURS_A_YEAR, STANDBY_W, Amount, Judge, Saving
+from freqctl.assess.hosts import Given, all_hosts, gone
+from freqctl.assess.prometheus import Progress
+from freqctl.assess.saving import HOURS_A_YEAR, STANDBY_W, Amount, Costing, Saving
 from freqctl.assess.settings import Settings, site_inputs
-from freqctl.assess.work import Work
+from freqctl.assess.vms import all_vms, lifetimes
 from freqctl.errors import InputError
 from freqctl.scenario import Scenario
 from freqctl.simulator import options, recorded, replay
@@ -24,7 +24,7 @@ SCENARIO, CONFIG = "scenario", "freqctl.conf"
 # Under either of these, the saving hardly pays for running a controller and its agents.
 WORTH_SHARE, WORTH_KWH = 0.05, 5000
 _PERIODS_S = (300, 600, 900, 1800, 3600)
-# A round takes about as long as its VMs and 500 more would. So many take about 20 s.
+# A round of the planner costs as much as its VMs and 500 more. 600,000 VM-rounds take about 20 s.
 _ROUND_OVERHEAD, _MOST_VM_ROUNDS = 500, 600_000
 
 
@@ -35,12 +35,15 @@ class Assessment:
     conf: cfg.ConfigOpts
     runs: Mapping[str, Run]  # the simulator's: `recorded`, and then the planner's
     saving: Saving
-    findings: Findings
     work_core_hours: float
 
     @property
+    def findings(self) -> Findings:
+        return self.history.findings
+
+    @property
     def share(self) -> float:
-        """Of the hosts' energy."""
+        """The share of the hosts' energy that is saved."""
         return self.saving.expected.kwh / self.saving.bill.kwh
 
     @property
@@ -50,30 +53,20 @@ class Assessment:
 
 
 def assess(
-    source: Source,
-    history: History,
-    *,
-    settings: Settings,
-    given: Given,
-    usage: float,
-    findings: Findings,
-    out: Path,
-    progress: Progress,
-    origin: str,
+    history: History, settings: Settings, given: Given, out: Path, progress: Progress, origin: str
 ) -> Assessment:
     """Writes the scenario and the starting config into `out` before the replays begin."""
-    vms = workload.all_vms(history, usage, findings)
-    if not any(not vm.stopped.all() for vm in vms):
+    vms, findings = all_vms(history, given.usage), history.findings
+    if all(vm.stopped.all() for vm in vms):
         raise InputError(f"{origin} shows no running VM, so there is nothing to assess")
-    fleet = read_fleet(source, history, vms, given, findings)
-    hosts = tuple(fleet.hosts.values())
-    text = settings.text(hosts, history.listing.regions, _is_openstack(history))
+    by_name = all_hosts(history, vms, given)
+    hosts, left = tuple(by_name.values()), gone(by_name, history, vms)
+    text = settings.text(hosts, history.listing.regions, history.is_openstack)
     conf = settings.load(text)
-    names = sorted({host.site for host in hosts})
     scenario = Scenario(
-        sites=site_inputs(conf, names, history.start, history.end, findings),
+        sites=site_inputs(conf, sorted({host.site for host in hosts}), history),
         hosts=hosts,
-        lifetimes=workload.lifetimes(vms, history, fleet.hosts, findings),
+        lifetimes=lifetimes(vms, history, by_name),
         description=f"From {origin}, by `freqctl assess`. Power: {findings.assumed['Power']}",
     )
     with progress("writing the scenario") as done:
@@ -88,26 +81,22 @@ def assess(
         with progress(f"replaying {name}") as done:
             return replay.simulate(what, name, options.build_planner(conf, name, what), terms, done)
 
-    all_on = tuple(replace(host, powers_off=host.name in fleet.gone) for host in hosts)
+    all_on = tuple(replace(host, powers_off=host.name in left) for host in hosts)
     before = run(recorded.NAME, replace(scenario, hosts=all_on))
     after = run(conf.planner.name, scenario)
-    spares = conf.power.spare_hosts, conf.power.spare_share
-    judge = Judge(history, scenario, terms.costs, fleet.gone, spares)
-    saving = judge.saving(vms, before, after, findings.power_doubt)
+    costing = Costing(history, scenario, conf, left)
+    saving = costing.saving(vms, before, after)
     if findings.use_is_guessed:
         busier, its_vms = _twice_as_busy(scenario, vms)
-        low = judge.saving(
-            its_vms, before, run(conf.planner.name, busier), findings.power_doubt
-        ).low
+        low = costing.saving(its_vms, before, run(conf.planner.name, busier)).low
         saving = replace(saving, low=Amount(*map(min, low, saving.low)))
-    _tell_of_method(history, conf, max(terms.period_s, history.grid.step_s), saving, findings)
+    _tell_of_method(history, conf, max(terms.period_s, history.grid.step_s), saving)
     return Assessment(
         history=history,
         scenario=scenario,
         conf=conf,
         runs={recorded.NAME: before, conf.planner.name: after},
         saving=saving,
-        findings=findings,
         work_core_hours=sum(float(vm.busy_cores.sum()) for vm in vms) * history.grid.step_s / 3600,
     )
 
@@ -119,25 +108,22 @@ def _affordable_period_s(history: History, vms: Sequence[Work]) -> int:
     return next((period_s for period_s in _PERIODS_S if period_s >= least_s), _PERIODS_S[-1])
 
 
-def _is_openstack(history: History) -> bool:
-    return bool(history.listing.hosts) or history.has_nova_vms
-
-
 def _twice_as_busy(scenario: Scenario, vms: Sequence[Work]) -> tuple[Scenario, list[Work]]:
-    lifetimes = tuple(
+    doubled = tuple(
         replace(each, vm=replace(each.vm, beta=min(1.0, 2 * each.vm.beta)))
         for each in scenario.lifetimes
     )
     busier = [replace(vm, busy_cores=(2 * vm.busy_cores).clip(0, vm.cores)) for vm in vms]
-    return replace(scenario, lifetimes=lifetimes), busier
+    return replace(scenario, lifetimes=doubled), busier
 
 
 def _tell_of_method(
-    history: History, conf: cfg.ConfigOpts, period_s: float, saving: Saving, findings: Findings
+    history: History, conf: cfg.ConfigOpts, period_s: float, saving: Saving
 ) -> None:
+    findings = history.findings
     limits, hours = conf.limits, (history.end - history.start).total_seconds() / 3600
     settled_h = -saving.settled.start * history.grid.step_s / 3600
-    pace = "every hour" if findings.use_is_guessed else f"every {workload.duration(period_s)}"
+    pace = "every hour" if findings.use_is_guessed else f"every {duration(period_s)}"
     immovable = sum(not each.vm.movable for each in history.listing.vms.values())
     groups = {each.vm.group for each in history.listing.vms.values()} - {None}
     findings.assumed |= {
@@ -156,7 +142,7 @@ def _tell_of_method(
         "Frequency caps": f"No cap slows a VM by more than {limits.max_slowdown:.0%}, and pricing "
         f"is {conf.model.pricing}. What a cap saves is what is usual for servers, since history "
         "shows no host under one.",
-        "A year": f"{HOURS_A_YEAR:,} hours like the last {workload.duration(settled_h * 3600)}, "
+        "A year": f"{HOURS_A_YEAR:,} hours like the last {duration(settled_h * 3600)}, "
         "in which packing has had time to work. Only hypervisors count, and no cost of running "
         "freqctl.",
         "The range": "From the least to the most of: with and without caps, and with and without "
@@ -165,7 +151,7 @@ def _tell_of_method(
     }
     if hours < 7 * 24 - 12 and history.exporters:
         findings.rough.append(
-            f"The history is only {workload.duration(hours * 3600)} long. A year is better told "
+            f"The history is only {duration(hours * 3600)} long. A year is better told "
             "from two weeks, which have weekends, and time for packing to end."
         )
     if saving.moves_a_day > 0.7 * 24 * limits.migrations_per_hour > 0:

@@ -7,8 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from freqctl.assess.domains import GB, slow_grid
-from freqctl.assess.prometheus import Grid, Labels, Points, Query, Source
+from freqctl.assess.prometheus import GB, Grid, Labels, Points, Query, Source, last_values
 from freqctl.drivers.cloud import Inventory
 from freqctl.model import VM, Host, HostState
 from freqctl.scenario import Lifetime
@@ -21,7 +20,10 @@ _MB_PER_GB = 1024
 
 @dataclass(frozen=True, kw_only=True)
 class Listing:
-    """A size or a ratio of 0 is unknown, and so is a site of "". A VM has its last host."""
+    """The hosts and VMs that OpenStack lists, each VM on its last host.
+
+    A size or a ratio of 0 is unknown, and so is a site of "".
+    """
 
     hosts: Mapping[str, Host] = field(default_factory=dict)
     vms: Mapping[str, Lifetime] = field(default_factory=dict)
@@ -38,9 +40,9 @@ def from_nova(inventory: Inventory, start: datetime, end: datetime, *, alone: bo
     """
     hosts = {}
     for listed in inventory.hosts:
-        state = HostState.MAINTENANCE if listed.disabled_by == "operator" else HostState.ON
-        is_down = not listed.up and listed.disabled_by != "freqctl"
-        hosts[listed.host.name] = replace(listed.host, state=HostState.DOWN if is_down else state)
+        is_up = listed.up or listed.disabled_by == "freqctl"
+        state = _state(is_up=is_up, is_disabled=listed.disabled_by == "operator")
+        hosts[listed.host.name] = replace(listed.host, state=state)
     vms = {
         vm.id: Lifetime(vm, start if alone else max(start, vm.started or start), end, vm.host)
         for vm in inventory.vms
@@ -52,10 +54,7 @@ def from_nova(inventory: Inventory, start: datetime, end: datetime, *, alone: bo
 
 def from_exporter(source: Source, grid: Grid) -> Listing:
     def latest(metric: str, **where: str) -> list[tuple[Labels, float]]:
-        """In the order of their ends, so that in a dict the latest wins."""
-        found = source.read(Query(metric, "last_over_time", where), slow_grid(grid))
-        found.sort(key=lambda each: each.steps.stop)
-        return [(each.labels, float(each.values[-1])) for each in found]
+        return last_values(source, Query(metric, where=where), grid)
 
     def resources(name: str, key: str = "hostname") -> dict[tuple[str, str], float]:
         found = latest(f"openstack_placement_resource_{name}", resourcetype="[VP]CPU|MEMORY_MB")
@@ -66,7 +65,7 @@ def from_exporter(source: Source, grid: Grid) -> Listing:
     ram = {x.get("hostname"): v for x, v in latest("openstack_nova_memory_available_bytes")}
     for labels, cores in latest("openstack_nova_vcpus_available"):
         name, site = labels.get("hostname", ""), labels.get("availability_zone", "")
-        hosts[name] = _unsized(name, site, cores, ram.get(name, 0) / GB)
+        hosts[name] = bare_host(name, site, cores, ram.get(name, 0) / GB)
     total, reserved, ratio = map(resources, ("total", "reserved", "allocation_ratio"))
     for name in sorted({name for name, kind in total if kind != "MEMORY_MB"}):
         cores, ram_mb = total[name, "VCPU"] + total[name, "PCPU"], total[name, "MEMORY_MB"]
@@ -75,7 +74,7 @@ def from_exporter(source: Source, grid: Grid) -> Listing:
             for kind in ("VCPU", "PCPU", "MEMORY_MB")
         }
         hosts[name] = replace(
-            hosts.get(name) or _unsized(name, ""),
+            hosts.get(name) or bare_host(name),
             cores=cores,
             ram_gb=ram_mb / _MB_PER_GB,
             cpu_ratio=round((offered["VCPU"] + offered["PCPU"]) / (cores or 1), 6),
@@ -90,19 +89,16 @@ def from_exporter(source: Source, grid: Grid) -> Listing:
     }
     vms, uuids, zones = _servers(source, grid, flavors, resources("provider_allocations", "uuid"))
     for name, zone in zones.items():
-        host = hosts.get(name) or _unsized(name, zone)
+        host = hosts.get(name) or bare_host(name, zone)
         hosts[name] = replace(host, site=host.site or zone)
     by_short = {name.partition(".")[0]: name for name in hosts}
     for labels, is_up in latest("openstack_nova_agent_state", service="nova-compute"):
         name = labels.get("hostname", "")
         name = name if name in hosts else by_short.get(name.partition(".")[0], "")
         if name in hosts:
-            host = hosts[name]
-            state = (
-                HostState.MAINTENANCE if labels.get("adminState") == "disabled" else HostState.ON
-            )
-            hosts[host.name] = replace(
-                host, site=labels.get("zone") or host.site, state=state if is_up else HostState.DOWN
+            state = _state(is_up=bool(is_up), is_disabled=labels.get("adminState") == "disabled")
+            hosts[name] = replace(
+                hosts[name], site=labels.get("zone") or hosts[name].site, state=state
             )
     hosts.pop("", None)
     return Listing(hosts=hosts, vms=vms, uuids=uuids, flavors=flavors)
@@ -117,7 +113,7 @@ def _servers(
     """The VMs, their UUIDs by libvirt's name, and the zone of each host that has had one."""
     hours = grid.coarser(min(3600, 12 * grid.step_s))
     by_id: dict[str, list[Points]] = defaultdict(list)
-    for each in source.read(Query(STATUS, "last_over_time"), hours):
+    for each in source.read(Query(STATUS), hours):
         if each.labels.get("status") not in _HOLD_NO_ROOM:
             by_id[each.labels.get("uuid") or each.labels.get("id", "")].append(each)
     vms, uuids, zones = {}, {}, {}
@@ -140,7 +136,12 @@ def _servers(
     return vms, uuids, zones
 
 
-def _unsized(name: str, site: str, cores: float = 0, ram_gb: float = 0) -> Host:
+def _state(*, is_up: bool, is_disabled: bool) -> HostState:
+    return HostState.DOWN if not is_up else HostState.MAINTENANCE if is_disabled else HostState.ON
+
+
+def bare_host(name: str, site: str = "", cores: float = 0, ram_gb: float = 0) -> Host:
+    """One whose overcommit is unknown."""
     return Host(name=name, site=site, cores=cores, ram_gb=ram_gb, cpu_ratio=0, ram_ratio=0)
 
 

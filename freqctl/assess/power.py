@@ -1,21 +1,24 @@
 """Each host's power curve: from its own watts, from those of its like, as given, or estimated."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from statistics import mean
 
 import numpy as np
 
-from freqctl.assess.domains import slow_grid
+from freqctl.assess.findings import Findings, counted, span
 from freqctl.assess.history import History
-from freqctl.assess.nodes import load_grid, whole_steps
-from freqctl.assess.prometheus import Labels, Points, Query, Source, joined
+from freqctl.assess.node_exporter import Node
+from freqctl.assess.prometheus import Labels, Points, Query, joined, last_values, whole_steps
 from freqctl.model import Host, MeasuredCurve
 from freqctl.model.curve_fit import fit_curve, predict
 from freqctl.model.numbers import Floats
 
-USUAL_MHZ = 2600  # for a host that does not tell; only its steps' ratios matter
-ESTIMATED = "estimated for a current server of that size"
+Target = tuple[str, str]  # a thing that a meter measures, as `Machines.target` names it
+
+_USUAL_MHZ = 2600  # for a host that does not tell; only its steps' ratios matter
+_ESTIMATED = "estimated for a current server of that size"
 _SPEEDS = (0.6, 0.7, 0.8, 0.9, 0.95, 1.0)
 _WORK_EXPONENT = 1.5  # what work adds to the idle watts follows the clock by this power
 _LEAST_READINGS = 8
@@ -27,17 +30,12 @@ _CPU_SHARE_AT_WALL = 0.9  # power supplies and regulators lose the rest
 
 @dataclass(frozen=True)
 class Meter:
+    """One way in which an exporter tells watts, or joules if its metrics count those."""
+
     name: str
-    queries: tuple[Query, ...]  # whose watts add up; the first must be there
-    whole: bool = True  # the server's, and not only its CPUs' and RAM's
-
-
-def _gauge(metric: str, **where: str) -> tuple[Query]:
-    return (Query(metric, "avg_over_time", where),)
-
-
-def _joules(metric: str, without: str, **where: str) -> Query:
-    return Query(metric, "rate", where, "sum", tuple(without.split()))
+    metrics: tuple[str, ...]  # these add up; the first must be there
+    sum_over: tuple[str, ...] = ()  # and so do series that differ only in these labels
+    where: Labels = field(default_factory=dict)
 
 
 _HWMON = "node_hwmon_power_average_watt"
@@ -46,97 +44,78 @@ _TOTAL_SENSORS = (
     "|power.(meter|consumption)|system.level|pw.consumption"
 )
 _INPUT_SENSORS = "(?i)psu?.?[0-9].(input.?power|power.?in|input|pin)"
+_ZONES = "package.*|dram"
+_RAPL = ("node_rapl_package_joules_total", "node_rapl_dram_joules_total")
+_OLD_KEPLER = ("kepler_node_package_joules_total", "kepler_node_dram_joules_total")
 # The best first. Of several series for one host, such as a sled's and its chassis', the largest.
-METERS = (
-    Meter("IPMI", _gauge("ipmi_dcmi_power_consumption_watts")),
-    Meter("Redfish", _gauge("idrac_power_control_consumed_watts")),
-    Meter("Redfish", _gauge("redfish_chassis_power_average_consumed_watts")),
-    Meter("ACPI", _gauge(_HWMON)),
-    Meter("IPMI", _gauge("ipmi_power_watts", name=_TOTAL_SENSORS)),
+_SERVER_METERS = (
+    Meter("IPMI", ("ipmi_dcmi_power_consumption_watts",)),
+    Meter("Redfish", ("idrac_power_control_consumed_watts",)),
+    Meter("Redfish", ("redfish_chassis_power_average_consumed_watts",)),
+    Meter("ACPI", (_HWMON,)),
+    Meter("IPMI", ("ipmi_power_watts",), where={"name": _TOTAL_SENSORS}),
+    Meter("IPMI", ("ipmi_power_watts",), ("id", "name"), {"name": _INPUT_SENSORS}),
+    Meter("Kepler", ("kepler_platform_watts",)),
+    Meter("Kepler", ("kepler_node_platform_joules_total",), ("mode", "package")),
+)
+# These have only the CPUs and the RAM.
+_CPU_METERS = (
+    Meter("RAPL", _RAPL, ("index", "path")),
     Meter(
-        "IPMI",
-        (
-            Query(
-                "ipmi_power_watts", "avg_over_time", {"name": _INPUT_SENSORS}, "sum", ("id", "name")
-            ),
-        ),
+        "RAPL", ("node_rapl_joules_total",), ("index", "path", "rapl_zone"), {"rapl_zone": _ZONES}
     ),
-    Meter("Kepler", _gauge("kepler_platform_watts")),
-    Meter("Kepler", (_joules("kepler_node_platform_joules_total", "mode package"),)),
-    Meter(
-        "RAPL",
-        tuple(_joules(f"node_rapl_{x}_joules_total", "index path") for x in ("package", "dram")),
-        whole=False,
-    ),
-    Meter(
-        "RAPL",
-        (_joules("node_rapl_joules_total", "index path rapl_zone", rapl_zone="package.*|dram"),),
-        whole=False,
-    ),
-    Meter(
-        "Kepler",
-        (_joules("kepler_node_cpu_joules_total", "zone path", zone="package.*|dram"),),
-        whole=False,
-    ),
-    Meter(
-        "Kepler",
-        (
-            Query(
-                "kepler_node_cpu_watts",
-                "avg_over_time",
-                {"zone": "package.*|dram"},
-                "sum",
-                ("zone", "path"),
-            ),
-        ),
-        whole=False,
-    ),
-    Meter(
-        "Kepler",
-        tuple(
-            _joules(f"kepler_node_{x}_joules_total", "mode package") for x in ("package", "dram")
-        ),
-        whole=False,
-    ),
+    Meter("Kepler", ("kepler_node_cpu_joules_total",), ("zone", "path"), {"zone": _ZONES}),
+    Meter("Kepler", ("kepler_node_cpu_watts",), ("zone", "path"), {"zone": _ZONES}),
+    Meter("Kepler", _OLD_KEPLER, ("mode", "package")),
 )
 
 
 @dataclass(frozen=True)
 class Readings:
     meter: Meter
-    watts: Floats  # on the `load_grid`
-    matched_by_load: bool = False
+    watts: Floats  # on `Grid.for_loads`
+    matched_by_load: bool
 
 
 @dataclass(frozen=True)
 class Curve:
-    """At full speed, and where it came from."""
+    """A host's curve at full speed, and where it came from."""
 
     curve: MeasuredCurve
     origin: str  # completes "12 hosts: …"
     doubt: float  # how far its watts may be off, as a share
 
 
-def estimate(host: Host) -> tuple[float, float]:
+def with_curves(
+    hosts: Mapping[str, Host],
+    history: History,
+    busy: Mapping[str, Floats],
+    given_w: tuple[float, float] | None,
+) -> dict[str, Host]:
+    """`busy` is each host's busy share on `Grid.for_loads`, and `given_w` idle and peak watts."""
+    readings, unmatched = _read_watts(history, busy)
+    curves = _curves(list(hosts.values()), busy, readings, unmatched, given_w)
+    _tell_of_power(curves, busy, readings, history.findings)
+    return {x: _with_steps(host, curves[x].curve, history.node(x)) for x, host in hosts.items()}
+
+
+def _estimate(host: Host) -> tuple[float, float]:
     """Idle and peak watts at the wall, for a current server of this size."""
     idle_w = 80 + 0.5 * host.cores + 0.08 * host.ram_gb
     return round(idle_w), round(idle_w + 60 + 1.2 * host.cores)
 
 
-def read_watts(
-    source: Source, history: History, busy: Mapping[str, Floats], missing: list[str]
+def _read_watts(
+    history: History, busy: Mapping[str, Floats]
 ) -> tuple[dict[str, Readings], list[Floats]]:
-    """Each host's watts, and those of servers that match no host.
-
-    `busy` is each hypervisor's busy share, on the `load_grid`.
-    """
+    """Each host's watts, and those of servers that match no host."""
     found: dict[str, Readings] = {}
     unmatched: list[Floats] = []
-    for meter in METERS:
+    for meter in (*_SERVER_METERS, *_CPU_METERS):
         if len(found) == len(busy):
             break
-        targets = _targets(source, history, meter)
-        named = _by_name(source, history, busy, {key: x for key, (x, _) in targets.items()})
+        targets = _targets(history, meter)
+        named = _by_name(history, busy, {key: x for key, (x, _) in targets.items()})
         others = {key: watts for key, (_, watts) in targets.items() if key not in named}
         taken = {*found, *named.values()}
         free = {host: busy[host] for host in busy if host not in taken}
@@ -145,15 +124,15 @@ def read_watts(
             if host in busy and np.isfinite(targets[key][1] + busy[host]).sum() >= _LEAST_READINGS:
                 found.setdefault(host, Readings(meter, targets[key][1], key in by_load))
         if (strays := sorted(others.keys() - by_load.keys())) and len(free) > len(by_load):
-            missing.append(
+            history.findings.missing.append(
                 f"{meter.name} has watts for {len(strays)} addresses that match no host, such as "
                 f"{strays[0][1]}. --host-map can name their hosts."
             )
-            unmatched = unmatched or [others[key] for key in strays if meter.whole]
+            unmatched = unmatched or [others[key] for key in strays if meter in _SERVER_METERS]
     return found, unmatched
 
 
-def curves(
+def _curves(
     hosts: Sequence[Host],
     busy: Mapping[str, Floats],
     readings: Mapping[str, Readings],
@@ -178,22 +157,22 @@ def curves(
                 origin = "the curve of a metered host of the same size"
                 found[host.name] = Curve(usual.curve, origin, usual.doubt + 0.05)
             elif scales:
-                idle_w, peak_w = np.multiply(estimate(host), scales).round().tolist()
-                line = MeasuredCurve((USUAL_MHZ,), (idle_w,), (max(idle_w, peak_w),))
+                idle_w, peak_w = np.multiply(_estimate(host), scales).round().tolist()
+                line = MeasuredCurve((_USUAL_MHZ,), (idle_w,), (max(idle_w, peak_w),))
                 origin = "scaled to the mean watts of the meters that match no host"
                 found[host.name] = Curve(line, origin, 0.2)
             else:
-                idle_w, peak_w = given_w or estimate(host)
-                origin = "as given" if given_w else ESTIMATED
-                line = MeasuredCurve((USUAL_MHZ,), (idle_w,), (peak_w,))
+                idle_w, peak_w = given_w or _estimate(host)
+                origin = "as given" if given_w else _ESTIMATED
+                line = MeasuredCurve((_USUAL_MHZ,), (idle_w,), (peak_w,))
                 found[host.name] = Curve(line, origin, 0.1 if given_w else 0.35)
     return found
 
 
-def with_steps(host: Host, curve: MeasuredCurve, min_mhz: float, max_mhz: float) -> Host:
+def _with_steps(host: Host, curve: MeasuredCurve, node: Node) -> Host:
     """History shows no host under a cap, so what one would save is what is usual for servers."""
-    top = round(max_mhz) if 500 < max_mhz < 10_000 else USUAL_MHZ
-    speeds = [speed for speed in _SPEEDS if speed * top >= min_mhz or speed == 1]
+    top = round(node.max_mhz) if 500 < node.max_mhz < 10_000 else _USUAL_MHZ
+    speeds = [speed for speed in _SPEEDS if speed * top >= node.min_mhz or speed == 1]
     idle_w, added_w = curve.idle_w[-1], curve.peak_w[-1] - curve.idle_w[-1]
     steps = tuple(round(speed * top) for speed in speeds)
     stepped = replace(
@@ -215,8 +194,8 @@ def _scales(
     watts = np.ma.masked_invalid(unmatched).mean(axis=0).filled(np.nan)
     if np.isfinite(load + watts).sum() < _LEAST_READINGS:
         return None
-    curve = fit_curve(USUAL_MHZ, load, watts).curve
-    idle_w, peak_w = np.mean([estimate(host) for host in hosts], axis=0).tolist()
+    curve = fit_curve(_USUAL_MHZ, load, watts).curve
+    idle_w, peak_w = np.mean([_estimate(host) for host in hosts], axis=0).tolist()
     return curve.idle_w[0] / idle_w, curve.peak_w[0] / peak_w
 
 
@@ -231,20 +210,20 @@ def _fitted(
     for host in hosts:
         each = readings[host.name]
         watts[host.name] = each.watts
-        if not each.meter.whole:
+        if each.meter in _CPU_METERS:
             # The rest of the server is what the CPUs leave of the idle power that is expected.
-            cpus = fit_curve(USUAL_MHZ, busy[host.name], each.watts / _CPU_SHARE_AT_WALL).curve
-            idle_w = (given_w or estimate(host))[0]
+            cpus = fit_curve(_USUAL_MHZ, busy[host.name], each.watts / _CPU_SHARE_AT_WALL).curve
+            idle_w = (given_w or _estimate(host))[0]
             rest_w = max(idle_w - cpus.idle_w[0], 0.0 if given_w else 0.3 * idle_w)
             watts[host.name] = each.watts / _CPU_SHARE_AT_WALL + rest_w
     pooled = None
     for name, own_w in watts.items():
-        fit, each = fit_curve(USUAL_MHZ, busy[name], own_w), readings[name]
+        fit, each = fit_curve(_USUAL_MHZ, busy[name], own_w), readings[name]
         curve = fit.curve
         if fit.most_busy - fit.least_busy < _LEAST_SPAN and len(watts) > 1:
             all_busy, all_w = (np.concatenate([x[host] for host in watts]) for x in (busy, watts))
-            pooled = pooled or fit_curve(USUAL_MHZ, all_busy, all_w).curve
-            mhz = np.full(len(own_w), float(USUAL_MHZ))
+            pooled = pooled or fit_curve(_USUAL_MHZ, all_busy, all_w).curve
+            mhz = np.full(len(own_w), float(_USUAL_MHZ))
             scale = float(np.nanmedian(own_w / predict(pooled, mhz, busy[name].clip(0, 1))))
             curve = replace(
                 pooled,
@@ -255,25 +234,28 @@ def _fitted(
         origin = f"fitted to their watts from {each.meter.name}"
         if each.matched_by_load:
             origin += ", each matched to the host whose load it follows"
-        if not each.meter.whole:
+        if each.meter in _CPU_METERS:
             origin += (
                 f", which are the CPUs’ only; the rest is {'given' if given_w else 'estimated'}"
             )
-        yield name, Curve(curve, origin, min(0.35, fit.error + (0.05 if each.meter.whole else 0.2)))
+        doubt = fit.error + (0.2 if each.meter in _CPU_METERS else 0.05)
+        yield name, Curve(curve, origin, min(0.35, doubt))
 
 
-def _targets(
-    source: Source, history: History, meter: Meter
-) -> dict[tuple[str, str], tuple[Labels, Floats]]:
+def _targets(history: History, meter: Meter) -> dict[Target, tuple[Labels, Floats]]:
     """The labels and the watts of each thing that `meter` measures."""
-    grid, found = load_grid(history.grid), dict[tuple[str, str], tuple[Labels, Floats]]()
-    for number, query in enumerate(meter.queries):
-        series: dict[tuple[str, str], list[Points]] = defaultdict(list)
-        for each in _measured(source, history, query) if found or not number else ():
+    found: dict[Target, tuple[Labels, Floats]] = {}
+    for number, metric in enumerate(meter.metrics):
+        is_counter = metric.endswith("_joules_total")
+        query = Query(
+            metric, "rate" if is_counter else "avg_over_time", meter.where, "sum", meter.sum_over
+        )
+        series: dict[Target, list[Points]] = defaultdict(list)
+        for each in _measured(history, query) if found or not number else ():
             series[history.machines.target(each.labels)].append(each)
         for key, parts in series.items():
-            watts = joined(parts).on(grid)
-            watts = whole_steps(watts) if query.function == "rate" else watts
+            watts = joined(parts).on(history.grid.for_loads)
+            watts = whole_steps(watts) if is_counter else watts
             if not number:
                 watts[(watts < _PLAUSIBLE_W[0]) | (watts > _PLAUSIBLE_W[1])] = np.nan
                 found[key] = parts[0].labels, watts
@@ -282,23 +264,20 @@ def _targets(
     return found
 
 
-def _measured(source: Source, history: History, query: Query) -> list[Points]:
+def _measured(history: History, query: Query) -> list[Points]:
     """Without what Kepler only guesses, and without hwmon's sensors of disks and GPUs."""
-    series = source.read(query, load_grid(history.grid))
+    series = history.source.read(query, history.grid.for_loads)
     if series and query.metric == _HWMON:
-        names = Query("node_hwmon_chip_names", "last_over_time", {"chip_name": ".*power_meter"})
-        chips = {each.labels.get("chip") for each in source.read(names, slow_grid(history.grid))}
+        names = Query("node_hwmon_chip_names", where={"chip_name": ".*power_meter"})
+        chips = {x.get("chip") for x, _ in last_values(history.source, names, history.grid)}
         return [each for each in series if each.labels.get("chip") in chips]
     guessed = ("trained_power_model", "estimator")
     return [each for each in series if each.labels.get("source") not in guessed]
 
 
 def _by_name(
-    source: Source,
-    history: History,
-    hosts: Mapping[str, object],
-    targets: Mapping[tuple[str, str], Labels],
-) -> dict[tuple[str, str], str]:
+    history: History, hosts: Iterable[str], targets: Mapping[Target, Labels]
+) -> dict[Target, str]:
     """The machine of each target that a name or a serial number gives away."""
     if not targets:
         return {}
@@ -306,10 +285,10 @@ def _by_name(
     guesses = {key: machines.guesses(labels) for key, labels in targets.items()}
     serials = {node.serial: name for name, node in history.nodes.items() if node.serial}
     for metric in ("idrac_system_machine_info", "redfish_chassis_model_info") if serials else ():
-        for each in source.read(Query(metric, "last_over_time"), slow_grid(history.grid)):
-            numbers = (each.labels.get(label) for label in ("serial", "sku", "serial_number"))
+        for labels, _ in last_values(history.source, Query(metric), history.grid):
+            numbers = (labels.get(label) for label in ("serial", "sku", "serial_number"))
             named = [serials[number] for number in numbers if number in serials]
-            guesses.get(machines.target(each.labels), []).extend(named)
+            guesses.get(machines.target(labels), []).extend(named)
     # A name that many targets give is that of the machine which scrapes them.
     claims = Counter(name for names in guesses.values() for name in set(names))
     return {
@@ -320,8 +299,8 @@ def _by_name(
 
 
 def _by_load(
-    watts: Mapping[tuple[str, str], Floats], busy: Mapping[str, Floats]
-) -> Iterator[tuple[tuple[str, str], str]]:
+    watts: Mapping[Target, Floats], busy: Mapping[str, Floats]
+) -> Iterator[tuple[Target, str]]:
     """Pairs in which the watts rise and fall with one host's load, and with no other's."""
     if not (watts and busy):
         return
@@ -338,3 +317,34 @@ def _by_load(
         is_long = np.isfinite(watts[keys[row]]).sum() >= 5 * _LEAST_READINGS
         if is_long and scores[row, column] >= max(_LEAST_CORRELATION, rivals.max() + _LEAST_LEAD):
             yield keys[row], hosts[column]
+
+
+def _tell_of_power(
+    curves: Mapping[str, Curve],
+    busy: Mapping[str, Floats],
+    readings: Mapping[str, Readings],
+    findings: Findings,
+) -> None:
+    by_origin = defaultdict(list)
+    for each in curves.values():
+        by_origin[each.origin].append(each.curve)
+    sentences = [
+        f"{counted(len(found), 'host')}: {span([x.idle_w[0] for x in found])} W idle and "
+        f"{span([x.peak_w[0] for x in found])} W at full load, {origin}."
+        for origin, found in sorted(by_origin.items(), key=lambda pair: -len(pair[1]))
+    ]
+    findings.assumed["Power"] = " ".join(sentences)
+    findings.power_doubt = mean(each.doubt for each in curves.values())
+    if (estimated := len(by_origin.get(_ESTIMATED, ()))) > len(curves) / 5:
+        findings.rough.append(
+            f"No watts were found for {counted(estimated, 'host')}, so their power is "
+            f"{_ESTIMATED}. Give --idle-w and --peak-w."
+        )
+    read_w = curve_w = 0.0
+    for name, read in readings.items():
+        if read.meter in _SERVER_METERS:
+            both = np.isfinite(read.watts + busy[name])
+            mhz, load = np.full(both.sum(), float(_USUAL_MHZ)), busy[name][both].clip(0, 1)
+            read_w += float(read.watts[both].mean())
+            curve_w += float(predict(curves[name].curve, mhz, load).mean())
+    findings.metered_kw = (read_w / 1000, curve_w / 1000) if read_w else None

@@ -13,6 +13,7 @@ from urllib.parse import unquote, urlsplit
 import msgspec
 import numpy as np
 import requests
+from numpy.typing import NDArray
 
 from freqctl.addresses import is_loopback
 from freqctl.clock import iso
@@ -20,11 +21,19 @@ from freqctl.errors import FreqctlError, InputError
 from freqctl.model.numbers import Floats
 
 Labels = Mapping[str, str]
+Function = Literal["last_over_time", "max_over_time", "avg_over_time", "rate"]
 # For a stage of the work, a function to tell what share of it is done.
 Progress = Callable[[str], AbstractContextManager[Callable[[float], object]]]
 _T = TypeVar("_T")
 
+# Labels in which exporters and scrape configs name the machine, the most telling first.
+NAME_LABELS = (
+    *("fqdn", "hostname", "host", "hypervisor", "nodename", "node_name", "node", "server"),
+    "exported_instance",
+)
+GB = 2**30
 DAY_S = 86_400
+_STEPS_S = (5, 15, 60, 300, 600, 900, 1200, 1800, 3600)
 _LONGEST_QUERY_S = 2 * DAY_S  # so that the server's other users hardly notice
 _POINTS_IN_A_REPLY = 1_000_000
 _FIRST_STEPS = 48
@@ -49,6 +58,17 @@ class Grid:
     step_s: int
     count: int
 
+    @classmethod
+    def between(cls, start: datetime, end: datetime, least_step_s: float = 0) -> "Grid":
+        """Five-minute steps, or finer ones for a short time. None is longer than an hour."""
+        seconds = (end - start).total_seconds()
+        wanted_s = max(least_step_s, 300 if seconds > 6 * 3600 else 60 if seconds > 1800 else 5)
+        step_s = next((step for step in _STEPS_S if step >= wanted_s), _STEPS_S[-1])
+        first, last = math.ceil(start.timestamp() / step_s), math.floor(end.timestamp() / step_s)
+        if last - first < 2:
+            raise InputError(f"--start and --end: they must be at least {3 * step_s} s apart")
+        return cls(first * step_s, step_s, last - first + 1)
+
     @property
     def last_s(self) -> int:
         return self.first_s + self.step_s * (self.count - 1)
@@ -56,10 +76,28 @@ class Grid:
     def time(self, index: int) -> datetime:
         return datetime.fromtimestamp(self.first_s + self.step_s * int(index), UTC)
 
+    def step_after(self, time: datetime) -> int:
+        return int((time.timestamp() - self.first_s) // self.step_s) + 1
+
     def coarser(self, step_s: int) -> "Grid":
         """Longer steps that cover the same time. Query frontends want them on whole multiples."""
         first, last = math.ceil(self.first_s / step_s), math.ceil(self.last_s / step_s)
         return Grid(first * step_s, step_s, last - first + 1)
+
+    @property
+    def for_sizes(self) -> "Grid":
+        """For what seldom changes."""
+        return self.coarser(min(DAY_S // 4, 72 * self.step_s))
+
+    @property
+    def for_loads(self) -> "Grid":
+        """For hosts' load and watts. A rate needs a few samples, and a BMC averages anyway."""
+        return self.coarser(3 * self.step_s)
+
+    def load_steps(self) -> NDArray[np.intp]:
+        """For each step, the step of `for_loads` that it lies in."""
+        times_s, loads = self.first_s + self.step_s * np.arange(self.count), self.for_loads
+        return np.ceil((times_s - loads.first_s) / loads.step_s).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -67,7 +105,7 @@ class Query:
     """One function of one metric, over each step."""
 
     metric: str
-    function: Literal["last_over_time", "max_over_time", "avg_over_time", "rate"]
+    function: Function = "last_over_time"
     where: Labels = field(default_factory=dict)  # regular expressions, by label
     combine: Literal["sum", "count", "max"] = "sum"
     without: tuple[str, ...] = ()  # series that differ only in these labels are combined
@@ -106,7 +144,7 @@ class Points:
 
 
 class Source(Protocol):
-    """Where the history is."""
+    """Where the history is: a server, or series in memory."""
 
     def has(self, metric: str) -> bool: ...
 
@@ -138,7 +176,7 @@ class _Reply(msgspec.Struct):
 
 
 class Prometheus:
-    """`gaps` tells of each answer that may lack data."""
+    """A `Source` that asks a server. `partial_answers` names each that may lack data."""
 
     def __init__(
         self,
@@ -160,7 +198,7 @@ class Prometheus:
             raise InputError("--prometheus: write a URL such as http://prometheus.example.org:9090")
         path = parts.path.rstrip("/").removesuffix("/api/v1").removesuffix("/graph")
         self.url = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{path}"  # without a password
-        self.gaps: list[str] = []
+        self.partial_answers: list[str] = []
         self._progress, self._only = progress, only or {}
         self._metrics: set[str] = set()
         self._session = session = requests.Session()
@@ -202,12 +240,11 @@ class Prometheus:
             self.list_metrics(end - timedelta(days=30), end)
             month = Grid(int(end.timestamp()) - 30 * DAY_S, DAY_S, 31).coarser(300)
             for metric in filter(self.has, metrics):
-                selector = Query(metric, "rate", self._only).selector
+                selector = Query(metric, where=self._only).selector
                 for grid in (month.coarser(3600), month):
                     if found := self._ask(f"count({selector})", grid, metric):
-                        after = Grid(
-                            grid.first_s + (found[0].steps.stop - 1) * grid.step_s, 300, 13
-                        )
+                        last_s = grid.first_s + (found[0].steps.stop - 1) * grid.step_s
+                        after = Grid(last_s, 300, 13)  # the hour after it, in finer steps
                         found = self._ask(f"count({selector})", after, metric) or found
                         return min(now, after.time(min(13, found[0].steps.stop)))
         return None
@@ -239,7 +276,7 @@ class Prometheus:
             steps = max(1, min(4 * steps, _POINTS_IN_A_REPLY // max(1, len(found))))
         progress(1.0)
 
-    def _ask(self, promql: str, grid: Grid, metric: str = "") -> list[Points]:
+    def _ask(self, promql: str, grid: Grid, metric: str) -> list[Points]:
         params = {"query": promql, "start": grid.first_s, "end": grid.last_s, "step": grid.step_s}
         # For Thanos, which otherwise answers without a store that is down. Others ignore it.
         params |= {"partial_response": "false", "max_source_resolution": "auto"}
@@ -257,7 +294,7 @@ class Prometheus:
 
     def _note(self, reply: _Reply, what: str) -> None:
         if reply.doubts:
-            self.gaps.append(f"{what}: {reply.doubts[0][:200]}")
+            self.partial_answers.append(f"{what}: {reply.doubts[0][:200]}")
 
     def _get(self, path: str, params: Mapping[str, object], tries: int = _TRIES) -> _Reply:
         for tried in range(1, tries + 1):
@@ -316,6 +353,18 @@ class Prometheus:
             raise InputError(
                 f"{self.url} does not answer as Prometheus does; check the URL and its port"
             ) from None
+
+
+def last_values(source: Source, query: Query, grid: Grid) -> list[tuple[Labels, float]]:
+    """Of series that seldom change, in the order of their ends: in a dict the latest wins."""
+    found = sorted(source.read(query, grid.for_sizes), key=lambda each: each.steps.stop)
+    return [(each.labels, float(each.values[-1])) for each in found]
+
+
+def whole_steps(rates: Floats) -> Floats:
+    """Without those beside a gap: `rate` takes the part of a step that has no samples for 0."""
+    missing = np.pad(np.isnan(rates), 1, constant_values=True)
+    return np.where(missing[:-2] | missing[2:], np.nan, rates)
 
 
 def joined(series: list[Points]) -> Points:

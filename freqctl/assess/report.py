@@ -8,7 +8,7 @@ import numpy as np
 
 from freqctl.assess.assessment import CONFIG, SCENARIO, WORTH_KWH, WORTH_SHARE, Assessment
 from freqctl.assess.findings import counted
-from freqctl.assess.saving import CROWDED, Course
+from freqctl.assess.saving import CROWDED, Outcome
 from freqctl.clock import iso
 from freqctl.model.numbers import Floats
 from freqctl.simulator.comparison import Table
@@ -108,11 +108,11 @@ def _levers(it: Assessment) -> Table:
 
 
 def _before_and_after(it: Assessment) -> Table:
-    def column(course: Course) -> list[str]:
-        shares = (course.overloaded_share, course.crowded_share)
+    def column(outcome: Outcome) -> list[str]:
+        shares = (outcome.overloaded_share, outcome.crowded_share)
         return [
-            f"{course.hosts_on[it.saving.settled].mean():,.0f}",
-            f"{course.it_kw[it.saving.settled].mean():,.1f}",
+            f"{outcome.hosts_on[it.saving.settled].mean():,.0f}",
+            f"{outcome.it_kw[it.saving.settled].mean():,.1f}",
             *("unknown" if it.findings.use_is_guessed else _percent(share) for share in shares),
         ]
 
@@ -226,7 +226,7 @@ def summary(it: Assessment) -> dict[str, object]:
     """The simulator's totals, as `simulate` has them, and then the assessment."""
     saving, findings = it.saving, it.findings
     amounts = {"low": saving.low, "expected": saving.expected, "high": saving.high}
-    courses = {"before": saving.today, "after": saving.planned}
+    outcomes = {"before": saving.today, "after": saving.planned}
     return {
         **{name: run.totals.named() for name, run in it.runs.items()},
         "assessment": {
@@ -243,7 +243,7 @@ def summary(it: Assessment) -> dict[str, object]:
             "migrations_a_day": saving.moves_a_day,
             "overloaded_share": {
                 name: None if findings.use_is_guessed else each.overloaded_share
-                for name, each in courses.items()
+                for name, each in outcomes.items()
             },
             "rough": _cautions(it),
             "assumptions": _assumptions(it),

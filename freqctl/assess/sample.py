@@ -10,8 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from freqctl.assess.domains import GB
-from freqctl.assess.prometheus import DAY_S, Grid, Labels, Points, Query
+from freqctl.assess.prometheus import DAY_S, GB, Grid, Labels, Points, Query
 from freqctl.model.numbers import Floats
 
 START = datetime(2026, 6, 1, tzinfo=UTC)

@@ -5,16 +5,17 @@ simulator leaves out: spare hosts that stay on, and the standby power of those t
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from oslo_config import cfg
 
+from freqctl.assess.counters import Flags, Work, by_host
 from freqctl.assess.history import History
-from freqctl.assess.work import Flags, Work
-from freqctl.assess.workload import by_host
-from freqctl.model import Costs, Host, MeasuredCurve, Site, contention
+from freqctl.conf import model
+from freqctl.model import Host, MeasuredCurve, Site, contention
 from freqctl.model.curve_fit import predict
 from freqctl.model.numbers import Floats
 from freqctl.scenario import Scenario
@@ -33,8 +34,8 @@ class Amount(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Course:
-    """One way to run the cloud, in each step."""
+class Outcome:
+    """What one way to run the cloud comes to, in each step."""
 
     spent: Floats  # a row for each field of `Amount`
     it_kw: Floats
@@ -47,8 +48,8 @@ class Course:
 class Saving:
     """All amounts are for a year."""
 
-    today: Course
-    planned: Course
+    today: Outcome
+    planned: Outcome
     settled: slice  # the steps that stand for a year
     bill: Amount
     levers: Mapping[str, Amount]  # each on top of those before it
@@ -63,20 +64,16 @@ class Saving:
         return Amount(*map(sum, zip(*self.levers.values(), strict=True)))
 
 
-class Judge:
-    """Costs ways to run one scenario."""
+class Costing:
+    """Works out what one scenario's hosts draw and cost, under each way to run them."""
 
     def __init__(
-        self,
-        history: History,
-        scenario: Scenario,
-        costs: Costs,
-        gone: frozenset[str],
-        spares: tuple[int, float],
+        self, history: History, scenario: Scenario, conf: cfg.ConfigOpts, gone: Collection[str]
     ) -> None:
-        """`spares` are `[power] spare_hosts` and `spare_share`."""
+        """Hosts that are `gone` draw nothing while they are empty."""
         self._grid, self._steps = history.grid, slice(history.steps.start, history.steps.stop)
-        self._hosts, self._gone, self._spares = scenario.hosts, gone, spares
+        self._hosts, self._gone, self._conf = scenario.hosts, gone, conf
+        self._doubt, costs = history.findings.power_doubt, model.costs(conf)
         spans = [(history.grid.time(step - 1), history.grid.time(step)) for step in history.steps]
         self._per_it_kw: dict[str, Floats] = {}
         for site in scenario.sites:
@@ -93,23 +90,23 @@ class Judge:
             kwh = pue * history.grid.step_s / 3600
             self._per_it_kw[site.name] = np.array([kwh * price, kwh, kwh * carbon / 1000])
 
-    def saving(self, vms: Sequence[Work], recorded: Run, planned: Run, doubt: float) -> Saving:
-        """`doubt` is how far the hosts' watts may be off."""
+    def saving(self, vms: Sequence[Work], recorded: Run, planned: Run) -> Saving:
+        """The outcomes are today's, and then those with one more lever each."""
         homeless = self._as_in(recorded, (vm for vm in vms if not all(x for _, x in vm.hosts)))
         as_ran = [vm for vm in vms if all(host for _, host in vm.hosts)] + homeless
         moved = self._as_in(planned, vms)
-        courses = (
-            self._course(as_ran, switches_off=False),
-            self._course(as_ran),
-            self._course(moved),
-            self._course(moved, self._caps(planned)),
+        outcomes = (
+            self._outcome(as_ran, switches_off=False),
+            self._outcome(as_ran),
+            self._outcome(moved),
+            self._outcome(moved, self._caps(planned)),
         )
-        count, a_day = len(courses[0].it_kw), 86_400 // self._grid.step_s
+        count, a_day = len(outcomes[0].it_kw), 86_400 // self._grid.step_s
         settled = slice(-(count // a_day // 2 * a_day or (count + 1) // 2), None)
         a_year = HOURS_A_YEAR * 3600 / self._grid.step_s
 
         def yearly(steps: slice) -> Floats:
-            spent = np.array([course.spent[:, steps].mean(axis=1) for course in courses])
+            spent = np.array([outcome.spent[:, steps].mean(axis=1) for outcome in outcomes])
             spent[2:, 0] += planned.totals.migration_cost / count
             spent[3, 0] += planned.totals.revenue_loss / count
             return np.asarray(spent * a_year)
@@ -121,26 +118,26 @@ class Judge:
         late_moves = sum(x.action == "migrate" and x.time >= since for x in planned.schedule)
         gains = (Amount(*each) for each in (-np.diff(late, axis=0)).tolist())
         return Saving(
-            today=courses[0],
-            planned=courses[-1],
+            today=outcomes[0],
+            planned=outcomes[-1],
             settled=settled,
             bill=Amount(*late[0].tolist()),
             levers=dict(zip(("empty_hosts_off", "packing", "frequency_caps"), gains, strict=True)),
-            low=Amount(*(low - abs(low) * doubt).tolist()),
-            high=Amount(*(high + abs(high) * doubt).tolist()),
+            low=Amount(*(low - abs(low) * self._doubt).tolist()),
+            high=Amount(*(high + abs(high) * self._doubt).tolist()),
             moves_a_day=late_moves / -settled.start * a_day,
             first_moves=planned.totals.migrations - late_moves,
             unserved_vm_hours=planned.totals.unserved_vm_hours,
         )
 
-    def _step_of(self, time_s: float) -> int:
-        return int((time_s - self._grid.first_s) // self._grid.step_s) + 1
-
     def _as_in(self, run: Run, vms: Iterable[Work]) -> list[Work]:
-        """A VM that waited for a host does its work where it ran, so that waiting saves nothing."""
+        """The VMs on the hosts that `run` gave them.
+
+        One that waited for a host does its work where it ran, so that waiting saves nothing.
+        """
         stays: dict[str | None, dict[int, str]] = defaultdict(dict)
         for action in run.schedule:
-            stays[action.vm][self._step_of(action.time.timestamp())] = action.host
+            stays[action.vm][self._grid.step_after(action.time)] = action.host
         return [
             replace(vm, hosts=sorted(({vm.first: vm.hosts[0][1]} | stays[vm.id]).items()))
             for vm in vms
@@ -150,15 +147,15 @@ class Judge:
         caps = {host.name: np.full(self._grid.count, float(host.max_mhz)) for host in self._hosts}
         for action in run.schedule:
             if action.mhz:
-                caps[action.host][self._step_of(action.time.timestamp()) :] = action.mhz
+                caps[action.host][self._grid.step_after(action.time) :] = action.mhz
         return caps
 
-    def _course(
+    def _outcome(
         self,
         vms: Sequence[Work],
         caps: Mapping[str, Floats] | None = None,
         switches_off: bool = True,
-    ) -> Course:
+    ) -> Outcome:
         steps, count = self._steps, self._grid.count
         running = [vm for vm in vms if not vm.stopped.all()]
         work, vcpus = by_host(running, count), by_host(running, count, "cores")
@@ -181,7 +178,7 @@ class Judge:
             vm_steps += there.sum()
             overloaded += there[contention.delay(load, offered, cores) > 1].sum()
             crowded += there[(load > CROWDED) & (offered > cores)].sum()
-        return Course(
+        return Outcome(
             spent=spent,
             it_kw=it_kw,
             hosts_on=hosts_on,
@@ -196,7 +193,8 @@ class Judge:
             pools[host.site, host.pool].append(host)
         never, off = np.zeros(self._steps.stop - self._steps.start, np.bool_), {}
         for pool in pools.values():
-            wanted = never + max(self._spares[0], int(np.ceil(self._spares[1] * len(pool))))
+            power = self._conf.power
+            wanted = never + max(power.spare_hosts, int(np.ceil(power.spare_share * len(pool))))
             for host in sorted(pool, key=lambda host: (host.powers_off, -host.offered_cores)):
                 empty = ~in_use.get(host.name, never)
                 if host.name in self._gone:

@@ -15,7 +15,7 @@ from typing import Any
 from oslo_config import cfg
 
 from freqctl import conf as config
-from freqctl.assess.findings import Findings
+from freqctl.assess.history import History
 from freqctl.clock import iso
 from freqctl.conf.limits import REAL_CLOUD_MIGRATIONS_PER_HOUR
 from freqctl.errors import ConfigError, InputError
@@ -76,6 +76,8 @@ _REMARKS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """The options that the operator gave, in files and as flags."""
+
     files: Sequence[str]  # --config
     flags: Sections  # these win over the files
     site_flags: Mapping[str, object]  # likewise, for each site
@@ -114,6 +116,7 @@ class Settings:
         read_contracts(conf)
 
     def text(self, hosts: Iterable[Host], regions: Mapping[str, str], nova: bool = True) -> str:
+        """freqctl.conf for these hosts, with the `nova` driver or else with `libvirt`."""
         hosts, own = list(hosts), _set_in(self.given())
         sections: Sections = {
             "controller": {"cloud_driver": "nova" if nova else "libvirt", "mode": "observe"}
@@ -146,7 +149,7 @@ class Settings:
         return "\n".join(lines)
 
     def load(self, text: str) -> cfg.ConfigOpts:
-        """After the operator's own files, which have the secrets that `text` leaves out."""
+        """Read `text` after the operator's own files, which have the secrets that it lacks."""
         with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".conf") as file:
             file.write(text)
             file.flush()
@@ -195,18 +198,20 @@ class Settings:
 
 
 def site_inputs(
-    conf: cfg.ConfigOpts, sites: Sequence[str], start: datetime, end: datetime, findings: Findings
+    conf: cfg.ConfigOpts, sites: Sequence[str], history: History
 ) -> tuple[SiteInputs, ...]:
-    found, said = [], dict[str, dict[str, list[str]]]()
-    contracts = read_contracts(conf)
+    start, end, findings = history.start, history.end, history.findings
+    found, contracts = [], read_contracts(conf)
+    said: dict[str, dict[str, list[str]]] = {}  # the sites, by topic and by sentence
     asked: dict[str, Series] = {}  # a service is asked once for all sites with the same options
     for name in sites:
         section, series = conf[f"site:{name}"], {}
         sentences = {"Cooling": f"a PUE of {section.fixed_pue or 0:g} (--pue)"}
         for quantity, feed in _feeds(conf, name).items():
-            key = repr([(k, section[k]) for k in section if k.startswith((quantity, "l", "time"))])
+            its_options = quantity, "latitude", "longitude", "timezone"
+            key = repr([(x, section[x]) for x in section if x.startswith(its_options)])
             if key not in asked:
-                asked[key] = _covering(feed, start, end, findings)
+                asked[key] = _covering(feed, history)
             series[quantity] = paid = asked[key]
             if quantity == Quantity.PRICE:
                 paid = as_billed(paid, contracts[name])
@@ -280,8 +285,9 @@ def _feeds(conf: cfg.ConfigOpts, site: str) -> dict[Quantity, SiteFeed]:
         raise ConfigError(text.replace(f"[site:{site}] price_", "--")) from None
 
 
-def _covering(feed: SiteFeed, start: datetime, end: datetime, findings: Findings) -> Series:
+def _covering(feed: SiteFeed, history: History) -> Series:
     """With the mean in each gap. Prices come with the weeks before, which the planner looks at."""
+    start, end, findings = history.start, history.end, history.findings
     since = start - HISTORY if feed.quantity == Quantity.PRICE else start
     reading = feed.history(since, end + HOUR)
     series, what = reading.series.between(since, end), f"{feed.quantity} of {feed.site}"

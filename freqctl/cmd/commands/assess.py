@@ -18,7 +18,6 @@ from freqctl.errors import ConfigError, InputError
 from freqctl.flags import add_config_option
 
 if TYPE_CHECKING:
-    from freqctl.assess.findings import Findings
     from freqctl.assess.history import History
     from freqctl.assess.openstack import Listing
     from freqctl.assess.prometheus import Prometheus
@@ -108,65 +107,46 @@ def _currency(text: str) -> str:
 
 
 def _assess(args: argparse.Namespace) -> int:
-    from freqctl.assess import assessment, history, report, sample
-    from freqctl.assess.findings import Findings
-    from freqctl.assess.fleet import Given
-    from freqctl.assess.prometheus import Source
+    from freqctl.assess import assessment, report
+    from freqctl.assess.hosts import Given
     from freqctl.scenario.writer import require_unused
     from freqctl.simulator import outputs
 
     _check(args)
-    settings, findings = _settings(args).checked(), Findings()
+    settings = _settings(args).checked()
     require_unused(args.out / assessment.SCENARIO)
     if (args.out / assessment.CONFIG).exists():
         raise InputError(f"{args.out / assessment.CONFIG}: it exists; name a new folder in --out")
     outputs.prepare(args.out)
 
-    source: Source = sample.Stored(())  # Nova alone has no series
+    given = Given(
+        usage=args.usage,
+        watts=args.idle_w and (args.idle_w, args.peak_w),
+        cores=args.host_cores,
+        ram_gb=args.host_ram_gb,
+        cpu_ratio=args.cpu_ratio,
+        ram_ratio=args.ram_ratio,
+        site=next(iter(settings.site_names()), Given.site),
+    )
     with ExitStack() as stack:
         if args.sample:
-            origin, title = "a generated sample", "Assessment of a generated sample"
-            source = sample.Stored(sample.generate())
-            found = history.read(source, sample.START, sample.START + timedelta(days=7))
-            assert found
-            findings.rough.append("The cloud is generated, so the figure says nothing of yours.")
+            name = origin = "a generated sample"
+            history = _from_sample()
         elif args.prometheus:
-            source = server = stack.enter_context(closing(_connect(args)))
-            origin, title = (
-                server.url,
-                f"Assessment of {args.os_cloud or urlsplit(server.url).hostname}",
-            )
-            found = _from_prometheus(args, server, settings, findings)
+            server = stack.enter_context(closing(_connect(args)))
+            name, origin = args.os_cloud or str(urlsplit(server.url).hostname), server.url
+            history = _from_prometheus(args, settings, server)
         else:
-            origin, title = f"the cloud {args.os_cloud}", f"Assessment of {args.os_cloud}"
-            grid = history.grid_for(*_period(args, _DAYS_FROM_NOVA), least_step_s=3600)
-            listing = _from_nova(args, settings, grid.time(0), grid.time(grid.count - 1))
-            found = history.History(grid=grid, steps=range(1, grid.count), listing=listing)
-        done = assessment.assess(
-            source,
-            found,
-            settings=settings,
-            given=Given(
-                watts=args.idle_w and (args.idle_w, args.peak_w),
-                cores=args.host_cores,
-                ram_gb=args.host_ram_gb,
-                cpu_ratio=args.cpu_ratio,
-                ram_ratio=args.ram_ratio,
-                site=next(iter(settings.site_names()), Given.site),
-            ),
-            usage=args.usage,
-            findings=findings,
-            out=args.out,
-            progress=_stage,
-            origin=origin,
-        )
-    if args.prometheus and server.gaps:
-        findings.rough.append(
-            f"The server marked {len(server.gaps)} of its answers as partial, so hosts or VMs may "
-            f"be missing. The first was for {server.gaps[0]}."
+            name, origin = args.os_cloud, f"the cloud {args.os_cloud}"
+            history = _from_nova_alone(args, settings)
+        done = assessment.assess(history, settings, given, args.out, _stage, origin)
+    if args.prometheus and (partial := server.partial_answers):
+        done.findings.rough.append(
+            f"The server marked {len(partial)} of its answers as partial, so hosts or VMs may "
+            f"be missing. The first was for {partial[0]}."
         )
     outputs.write_json(args.out / outputs.SUMMARY, report.summary(done))
-    outputs.write_report(args.out, report.page(done, title))
+    outputs.write_report(args.out, report.page(done, f"Assessment of {name}"))
     encoding = sys.stdout.encoding or "utf-8"
     print(report.text(done).encode(encoding, "replace").decode(encoding))
     print(f"\nSee {args.out / outputs.REPORT}, and {args.out / assessment.CONFIG} to start from.")
@@ -269,19 +249,40 @@ def _connect(args: argparse.Namespace) -> "Prometheus":
     )
 
 
+def _from_sample() -> "History":
+    from freqctl.assess import history, sample
+
+    end = sample.START + timedelta(days=7)
+    found = history.read(sample.Stored(sample.generate()), sample.START, end)
+    assert found
+    found.findings.rough.append("The cloud is generated, so the figure says nothing of yours.")
+    return found
+
+
+def _from_nova_alone(args: argparse.Namespace, settings: "Settings") -> "History":
+    from freqctl.assess.history import History
+    from freqctl.assess.prometheus import Grid
+    from freqctl.assess.sample import Stored
+
+    grid = Grid.between(*_period(args, _DAYS_FROM_NOVA), least_step_s=3600)
+    listing = _nova_listing(args, settings, grid.time(0), grid.time(grid.count - 1))
+    return History(source=Stored(()), grid=grid, steps=range(1, grid.count), listing=listing)
+
+
 def _from_prometheus(
-    args: argparse.Namespace, server: "Prometheus", settings: "Settings", findings: "Findings"
+    args: argparse.Namespace, settings: "Settings", server: "Prometheus"
 ) -> "History":
     from freqctl.assess import history
-    from freqctl.assess.machines import read_map
+    from freqctl.assess.host_names import read_map
     from freqctl.clock import iso
 
-    host_map = read_map(args.host_map, findings.missing) if args.host_map else None
+    notes: list[str] = []
+    host_map = read_map(args.host_map, notes) if args.host_map else None
     start, end = _period(args, _DAYS)
     if not args.end and (latest := server.latest_sample(history.TELLING_METRICS, end)):
         start, end = args.start or latest - timedelta(days=_DAYS), latest
     server.list_metrics(start, end)
-    nova = _from_nova(args, settings, start, end) if args.os_cloud else None
+    nova = _nova_listing(args, settings, start, end) if args.os_cloud else None
     found = history.read(server, start, end, nova, host_map) if start < end else None
     if found is None or not (found.vms or found.listing.vms):
         raise InputError(
@@ -291,11 +292,12 @@ def _from_prometheus(
         )
     for asked, has, word in ((args.start, found.start, "begins"), (args.end, found.end, "ends")):
         if asked and abs(asked - has) > timedelta(seconds=2 * found.grid.step_s):
-            findings.missing.append(f"The history {word} at {iso(has)}, not at {iso(asked)}.")
+            notes.append(f"The history {word} at {iso(has)}, not at {iso(asked)}.")
+    found.findings.missing += notes
     return found
 
 
-def _from_nova(
+def _nova_listing(
     args: argparse.Namespace, settings: "Settings", start: datetime, end: datetime
 ) -> "Listing":
     from freqctl import plugins

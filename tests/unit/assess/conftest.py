@@ -3,9 +3,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from freqctl.assess import fleet, history, workload
-from freqctl.assess.findings import Findings
+from freqctl.assess import history
+from freqctl.assess.hosts import Given, all_hosts
 from freqctl.assess.sample import Stored
+from freqctl.assess.vms import all_vms, lifetimes
 
 
 @pytest.fixture
@@ -13,13 +14,11 @@ def read():
     """The hosts and VMs that these series make, without a replay."""
 
     def run(cloud, *series, host_map=None, **given):
-        source, findings = Stored(chain(*series)), Findings()
-        found = history.read(source, *cloud.period, host_map=host_map)
-        vms = workload.all_vms(found, 0.2, findings)
-        hosts = fleet.read_fleet(source, found, vms, fleet.Given(**given), findings).hosts
-        lifetimes = workload.lifetimes(vms, found, hosts, findings)
+        found = history.read(Stored(chain(*series)), *cloud.period, host_map=host_map)
+        vms, findings = all_vms(found, 0.2), found.findings
+        hosts = all_hosts(found, vms, Given(**given))
+        by_id = {each.vm.id: each for each in lifetimes(vms, found, hosts)}
         said = " ".join([*findings.rough, *findings.missing, *findings.assumed.values()])
-        by_id = {each.vm.id: each for each in lifetimes}
         return SimpleNamespace(hosts=hosts, vms=by_id, findings=findings, said=said)
 
     return run

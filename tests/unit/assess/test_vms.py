@@ -6,7 +6,6 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from freqctl.assess import traces
 from freqctl.assess.sample import START
 from tests.unit.assess.exporters import Cloud, Guest, core_hours, series, target
 
@@ -135,7 +134,7 @@ def test_without_a_vm_exporter_the_hosts_load_is_shared_out(read):
 def test_too_many_samples_are_thinned_out_but_work_and_bursts_stay(read, monkeypatch):
     cloud = Cloud()
     whole = read(cloud, cloud.kumina()).vms.values()
-    monkeypatch.setattr(traces, "MOST_ROWS", 600)
+    monkeypatch.setattr("freqctl.assess.vms.MOST_ROWS", 600)
     thin = read(cloud, cloud.kumina()).vms.values()
     assert 300 < sum(len(each.usage) for each in thin) <= 600
     assert core_hours(thin) == pytest.approx(core_hours(whole), rel=1e-4)

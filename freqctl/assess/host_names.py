@@ -4,21 +4,19 @@
 node_exporter's `nodename`, the VMs that OpenStack says it holds, and the operator's own map.
 """
 
+import hashlib
 import ipaddress
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from freqctl.addresses import is_loopback
-from freqctl.assess.prometheus import Labels
+from freqctl.assess.openstack import Listing
+from freqctl.assess.prometheus import NAME_LABELS, Labels, Points
+from freqctl.assess.vm_exporters import CEILOMETER, EXPORTERS, Domain
 from freqctl.scenario.sheet import Sheet
 
-# Labels in which exporters and scrape configs name the machine, the most telling first.
-NAME_LABELS = (
-    *("fqdn", "hostname", "host", "hypervisor", "nodename", "node_name", "node", "server"),
-    "exported_instance",
-)
 _BMC = "bmc|ipmi|idrac|drac|ilo|xcc|imm|cimc|irmc|redfish|oob|mgmt|mgt|lom"
 _BMC_AFFIX = re.compile(rf"^(?:{_BMC})[-_.]|[-_](?:{_BMC})(?=\.|$)")
 
@@ -31,7 +29,7 @@ def read_map(path: Path, notes: list[str]) -> dict[str, str]:
     return {address.lower(): host for address, host in pairs.items()}
 
 
-def address_of(instance: str) -> str:
+def _address_of(instance: str) -> str:
     """Without a scheme, a path or a port."""
     address = instance.lower().rpartition("://")[2].partition("/")[0]
     if address.startswith("["):
@@ -39,7 +37,7 @@ def address_of(instance: str) -> str:
     return (address.partition(":")[0] if address.count(":") == 1 else address).rstrip(".")
 
 
-def _is_number(address: str) -> bool:
+def _is_ip(address: str) -> bool:
     try:
         ipaddress.ip_address(address)
     except ValueError:
@@ -48,7 +46,7 @@ def _is_number(address: str) -> bool:
 
 
 class Machines:
-    """Learn of every target and name first. Only then is `name` final."""
+    """One name for each machine. Add every target and name first: only then is `name` final."""
 
     def __init__(self, host_map: Mapping[str, str] | None = None) -> None:
         self._map = host_map or {}
@@ -60,15 +58,15 @@ class Machines:
         self._shared: set[tuple[str, str]] = set()  # labels that name no one machine
 
     def add_targets(self, targets: Iterable[Labels]) -> None:
-        """Those of one exporter, of which each machine runs one."""
+        """Add all the targets of one exporter, which runs once on each machine."""
         targets = list(targets)
         instances: dict[tuple[str, str], set[str]] = defaultdict(set)
         for labels in targets:
             instance = labels.get("instance", "")
             for label in NAME_LABELS:
                 if label in labels:
-                    instances[label, labels[label]].add(address_of(instance))
-            instances["instance", address_of(instance)].add(instance)
+                    instances[label, labels[label]].add(_address_of(instance))
+            instances["instance", _address_of(instance)].add(instance)
         for (label, value), found in instances.items():
             if label == "instance" and len(found) > 1 and is_loopback(value):
                 self._tunnelled |= found
@@ -86,17 +84,17 @@ class Machines:
     def word_for(self, labels: Labels) -> str:
         """What a series calls its machine."""
         instance = labels.get("instance", "")
-        if mapped := self._map.get(instance.lower()) or self._map.get(address_of(instance)):
+        if mapped := self._map.get(instance.lower()) or self._map.get(_address_of(instance)):
             return mapped
         for label in NAME_LABELS:
             if labels.get(label) and (label, labels[label]) not in self._shared:
-                return address_of(labels[label])
+                return _address_of(labels[label])
         return self._address(labels)
 
     def add(self, word: str, rank: int = 1) -> None:
-        """`rank` 2 is the cloud's own name for it."""
+        """An address has the rank 0, a name 1, and OpenStack's name for the machine more."""
         key = word.lower()
-        rank = 0 if _is_number(address_of(key)) else rank
+        rank = 0 if _is_ip(_address_of(key)) else rank
         self._same.setdefault(key, key)
         if rank > self._rank.get(key, -1):
             self._rank[key], self._spelling[key] = rank, word
@@ -135,8 +133,8 @@ class Machines:
     def target(self, labels: Labels) -> tuple[str, str]:
         """What tells the things that one exporter measures apart: a name, and an address."""
         instance = labels.get("instance", "")
-        is_tunnelled = is_loopback(address_of(instance))
-        return self.word_for(labels), instance if is_tunnelled else address_of(instance)
+        is_tunnelled = is_loopback(_address_of(instance))
+        return self.word_for(labels), instance if is_tunnelled else _address_of(instance)
 
     def guesses(self, labels: Labels) -> list[str]:
         """The machines that a meter's series may be of: a BMC is often named after its host."""
@@ -153,7 +151,7 @@ class Machines:
 
     def _address(self, labels: Labels) -> str:
         instance = labels.get("instance", "")
-        return instance if instance in self._tunnelled else address_of(instance)
+        return instance if instance in self._tunnelled else _address_of(instance)
 
     def _worth(self, key: str) -> tuple[int, int, str]:
         return self._rank[key], -len(key), key
@@ -163,3 +161,84 @@ class Machines:
         while self._same.get(key, key) != key:
             key = self._same[key]
         return key
+
+
+def name_hosts(
+    machines: Machines,
+    domains: list[Domain],
+    beats: Iterable[Points],
+    node_targets: Sequence[Labels],
+    listing: Listing,
+    exported: Listing,
+) -> None:
+    """Tell `machines` of every name, and set each domain's `host`. Drop those that are there twice.
+
+    `exported` is openstack-exporter's listing, and `listing` is Nova's, or else the same.
+    """
+    names = {*machines.known_names(), *listing.hosts, *exported.hosts}
+    by_host_id = _hosts_by_id(domains, names | {name.partition(".")[0] for name in names})
+    central = _central_targets(domains, by_host_id)
+    local = [each for each in domains if each.labels.get("instance", "") not in central]
+    lists: list[Iterable[str]] = [listing.hosts, exported.hosts]
+    by_exporter = [[x.labels for x in local if x.exporter is each] for each in EXPORTERS]
+    for targets in (*by_exporter, [each.labels for each in beats]):
+        machines.add_targets(targets)
+    lists += [list(map(machines.word_for, targets)) for targets in (*by_exporter, node_targets)]
+    for rank, each in enumerate((exported, listing), start=2):
+        for name in each.hosts:
+            machines.add(name, rank)
+    machines.tie_short_names(lists)
+    _tie_by_vms(machines, local, listing)
+
+    for domain in domains:
+        labels, listed = domain.labels, listing.vms.get(domain.uuid)
+        if labels.get("instance", "") in central:
+            word = by_host_id.get(labels.get("vm_instance", "")) or (listed and listed.host)
+            domain.host = machines.name(word or "")
+        else:
+            domain.host = machines.of(labels)
+    # Without UUIDs, nothing would show that two exporters on one host tell of the same VMs.
+    unnamed = {each.host for each in domains if not each.uuid}
+    domains[:] = [x for x in domains if x.exporter is EXPORTERS[0] or x.host not in unnamed]
+
+
+def _project(domain: Domain) -> str:
+    return domain.labels.get("project") or domain.labels.get("project_id", "")
+
+
+def _hosts_by_id(domains: Iterable[Domain], names: set[str]) -> dict[str, str]:
+    """Ceilometer's `vm_instance` is Nova's `hostId`: a digest of the project and the host."""
+    projects = {_project(each) for each in domains if each.exporter is CEILOMETER}
+    return {name: name for name in names} | {
+        hashlib.sha224(f"{project}{name}".encode()).hexdigest(): name
+        for project in projects
+        for name in names
+    }
+
+
+def _central_targets(domains: Iterable[Domain], by_host_id: Mapping[str, str]) -> set[str]:
+    """The targets that tell of many hosts' VMs, as sg-core does."""
+    hosts: dict[tuple[str, str | None], set[str]] = defaultdict(set)
+    for each in domains:
+        if each.exporter is CEILOMETER and (host_id := each.labels.get("vm_instance")):
+            target = each.labels.get("instance", "")
+            hosts[target, _project(each)].add(host_id)
+            hosts[target, None].update(filter(None, [by_host_id.get(host_id)]))
+    return {target for (target, _), found in hosts.items() if len(found) > 1}
+
+
+def _tie_by_vms(machines: Machines, domains: Iterable[Domain], listing: Listing) -> None:
+    """A target that nothing names is the host on which OpenStack has most of its VMs."""
+    last = {each.uuid: each for each in sorted(domains, key=lambda x: x.counter.steps.stop)}
+    targets = {machines.of(each.labels) for each in last.values()}
+    listed = set(map(machines.name, listing.hosts))
+    votes = Counter(
+        (machines.of(domain.labels), machines.name(listing.vms[uuid].host or ""))
+        for uuid, domain in last.items()
+        if uuid in listing.vms
+    )
+    taken = targets & listed
+    for (target, host), _ in votes.most_common():
+        if not {target, host} & taken:
+            machines.tie(target, host)
+            taken |= {target, host}

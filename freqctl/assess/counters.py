@@ -6,14 +6,14 @@ rose by is thus counted once and whole, however the scrapes fell.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
-from freqctl.assess.domains import CEILOMETER, EXPORTERS, Domain
 from freqctl.assess.prometheus import Grid, Points, joined
+from freqctl.assess.vm_exporters import CEILOMETER, EXPORTERS, Domain
 from freqctl.model.numbers import Floats
 
 Flags = NDArray[np.bool_]
@@ -24,7 +24,7 @@ _MOST_OVERHEAD = 1.5  # QEMU's own threads count too, so a VM can use more than 
 
 @dataclass(slots=True, kw_only=True)
 class Work:
-    """One VM, in each step of a grid from `first` on. A size of 0 is unknown."""
+    """One VM's work and host, in each step of a grid from `first` on. A size of 0 is unknown."""
 
     id: str
     has_uuid: bool
@@ -48,6 +48,29 @@ class Work:
         for (start, host), stop in zip(self.hosts, stops, strict=True):
             yield host, slice(start, stop), self.busy_cores[start - self.first : stop - self.first]
 
+    def within(self, steps: range) -> "Work | None":
+        first, stop = max(self.first, steps.start), min(self.stop, steps.stop)
+        if first >= stop:
+            return None
+        part = slice(first - self.first, stop - self.first)
+        hosts = [(max(at.start, first), x) for x, at, _ in self.stays() if at.stop > first]
+        return replace(
+            self,
+            first=first,
+            busy_cores=self.busy_cores[part],
+            stopped=self.stopped[part],
+            hosts=[(step, host) for step, host in hosts if step < stop],
+        )
+
+
+def by_host(vms: Sequence[Work], steps: int, of: str = "busy_cores") -> dict[str, Floats]:
+    """The sum in each step of the VMs' `busy_cores`, `cores` or `ram_gb`, or their `count`."""
+    sums: dict[str, Floats] = defaultdict(lambda: np.zeros(steps))
+    for vm in vms:
+        for host, stay, busy_cores in vm.stays():
+            sums[host][stay] += busy_cores if of == "busy_cores" else getattr(vm, of, 1)
+    return sums
+
 
 def scraped_steps(
     domains: Iterable[Domain], heartbeats: Iterable[tuple[str, Points]], grid: Grid
@@ -61,7 +84,7 @@ def scraped_steps(
     return dict(scraped)
 
 
-def works(domains: Iterable[Domain], scraped: Mapping[str, Flags], grid: Grid) -> list[Work]:
+def work_of_vms(domains: Iterable[Domain], scraped: Mapping[str, Flags], grid: Grid) -> list[Work]:
     by_vm: dict[str, list[Domain]] = defaultdict(list)
     for domain in domains:
         by_vm[domain.uuid or domain.name].append(domain)

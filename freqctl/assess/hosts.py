@@ -5,22 +5,19 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from statistics import mean, median_high
+from statistics import median_high
 from typing import Any
 
 import numpy as np
 
 from freqctl.assess import power
-from freqctl.assess.domains import slow_grid
-from freqctl.assess.findings import Findings, counted, such_as
+from freqctl.assess.counters import Work, by_host
+from freqctl.assess.findings import counted, span, such_as
 from freqctl.assess.history import History
-from freqctl.assess.nodes import Node, load_grid
-from freqctl.assess.prometheus import Query, Source
-from freqctl.assess.work import Work
-from freqctl.assess.workload import by_host, load_steps
+from freqctl.assess.openstack import bare_host
+from freqctl.assess.prometheus import Query, last_values
 from freqctl.errors import InputError
 from freqctl.model import Host, HostState
-from freqctl.model.curve_fit import predict
 from freqctl.model.numbers import Floats
 
 SITE_LABELS = ("site", "availability_zone", "datacenter", "dc", "zone", "az")
@@ -31,8 +28,9 @@ _MOST_OWN_CORES, _MOST_OWN_SHARE = 2.0, 0.05  # with more than both, a host has 
 
 @dataclass(frozen=True, kw_only=True)
 class Given:
-    """What the operator says of the hosts, for those of which the data does not tell."""
+    """What the operator says of the cloud, for where the history does not tell."""
 
+    usage: float = 0.2  # the share of its vCPUs that a VM keeps busy
     watts: tuple[float, float] | None = None  # idle and peak
     cores: float | None = None
     ram_gb: float | None = None
@@ -41,22 +39,14 @@ class Given:
     site: str = "nova"  # as Nova calls its one zone
 
 
-@dataclass(frozen=True)
-class Fleet:
-    hosts: Mapping[str, Host]
-    gone: frozenset[str]  # they had left by the end, so they are off whenever they are empty
-
-
-def read_fleet(
-    source: Source, history: History, vms: Sequence[Work], given: Given, findings: Findings
-) -> Fleet:
-    hosts = _hypervisors(history, vms, given, findings)
-    hosts = _sized(hosts, history, vms, given, findings)
-    hosts = _overcommitted(hosts, history, vms, given, findings)
+def all_hosts(history: History, vms: Sequence[Work], given: Given) -> dict[str, Host]:
+    hosts, findings = _hypervisors(history, vms, given), history.findings
+    hosts = _sized(hosts, history, vms, given)
+    hosts = _overcommitted(hosts, history, vms, given)
     busy, own = _loads(hosts, history, vms)
 
-    ceph = source.read(Query("ceph_osd_metadata", "last_over_time"), slow_grid(history.grid))
-    osd_hosts = ({"hostname": each.labels.get("hostname", "")} for each in ceph)
+    osds = last_values(history.source, Query("ceph_osd_metadata"), history.grid)
+    osd_hosts = ({"hostname": labels.get("hostname", "")} for labels, _ in osds)
     staying = {name for x in osd_hosts for name in history.machines.guesses(x) if name in hosts}
     for name, host in hosts.items():
         if own[name] > max(_MOST_OWN_CORES, _MOST_OWN_SHARE * host.cores):
@@ -71,20 +61,28 @@ def read_fleet(
     )
     if idle := [name for name, host in hosts.items() if not host.in_service]:
         findings.assumed["Out of service"] = f"{such_as(idle, 'host')} stay as they are."
-
-    readings, unmatched = power.read_watts(source, history, busy, findings.missing)
-    curves = power.curves(list(hosts.values()), busy, readings, unmatched, given.watts)
-    _tell_of_power(curves, busy, readings, findings)
-    for name, host in hosts.items():
-        node = history.nodes.get(name, Node())
-        hosts[name] = power.with_steps(host, curves[name].curve, node.min_mhz, node.max_mhz)
-    return Fleet(hosts, _gone(hosts, history, vms, findings))
+    return power.with_curves(hosts, history, busy, given.watts)
 
 
-def _hypervisors(
-    history: History, vms: Sequence[Work], given: Given, findings: Findings
-) -> dict[str, Host]:
-    machines = history.machines
+def gone(hosts: Mapping[str, Host], history: History, vms: Sequence[Work]) -> set[str]:
+    """The hosts that had left by the end, and so are off whenever they are empty."""
+    late = history.steps.stop - max(2, len(history.steps) // 10)
+    alive = {host for vm in vms for host, steps, _ in vm.stays() if steps.stop > late}
+    alive |= {name for name, scraped in history.scraped.items() if scraped[late:].any()}
+    alive |= set(map(history.machines.name, history.listing.hosts))
+    for name, node in history.nodes.items():
+        if np.isfinite(node.busy_cores[late // 3 - 2 :]).any():
+            alive.add(name)
+    if silent := hosts.keys() - alive:
+        history.findings.missing.append(
+            f"Nothing was heard of {such_as(silent, 'host')} towards the end. They count as "
+            "switched off already whenever they are empty."
+        )
+    return silent
+
+
+def _hypervisors(history: History, vms: Sequence[Work], given: Given) -> dict[str, Host]:
+    machines, findings = history.machines, history.findings
     listed = {machines.name(name): host for name, host in history.listing.hosts.items()}
     homes = {host for vm in vms for _, host in vm.hosts} - {""}
     names = homes | history.scraped.keys()
@@ -120,16 +118,15 @@ def _hypervisors(
         raise InputError("nothing tells of the cloud's hosts; add --os-cloud NAME")
 
     def site_of(name: str) -> str:
-        labels = {**history.nodes.get(name, Node()).labels, **history.labels.get(name, {})}
+        labels = {**history.node(name).labels, **history.labels.get(name, {})}
         named = (labels[label] for label in SITE_LABELS if labels.get(label))
         return (name in listed and listed[name].site) or next(named, "")
 
     sites = {name: site_of(name) for name in names}
     usual = Counter(filter(None, sorted(sites.values()))).most_common(1) or [(given.site, 0)]
-    unknown = Host(name="", site="", cores=0, ram_gb=0, cpu_ratio=0, ram_ratio=0)
     return {
         name: replace(
-            listed.get(name, unknown),
+            listed.get(name) or bare_host(name),
             name=name,
             site=sites[name] or usual[0][0],
             # What Nova holds now, for a migration or a boot, was not held all the time.
@@ -148,15 +145,17 @@ def _kind(name: str, history: History) -> tuple[str, float] | None:
 
 
 def _sized(
-    hosts: dict[str, Host], history: History, vms: Sequence[Work], given: Given, findings: Findings
+    hosts: dict[str, Host], history: History, vms: Sequence[Work], given: Given
 ) -> dict[str, Host]:
+    """With CPUs and RAM: as listed, seen or given, else like the others, else as needed."""
+
     def peak(of: str) -> float:
         sums = by_host(vms, history.grid.count, of)
         return max((float(sums[name].max()) for name in hosts), default=0.0)
 
     for field, flag, what in (("cores", "--host-cores", "CPUs"), ("ram_gb", "--host-ram-gb", "GB")):
         sizes = {
-            name: getattr(host, field) or getattr(history.nodes.get(name, Node()), field)
+            name: getattr(host, field) or getattr(history.node(name), field)
             for name, host in hosts.items()
         }
         if unknown := [name for name in hosts if not sizes[name]]:
@@ -170,10 +169,10 @@ def _sized(
                 needed = needed if field == "cores" else peak("ram_gb") / _USABLE_RAM
                 size = 2 ** math.ceil(math.log2(max(needed, 8)))
                 how = f"the least that the fullest needs; give {flag}"
-            is_rough = not getattr(given, field) and len(unknown) > len(hosts) / 5
-            (findings.rough if is_rough else findings.missing).append(
+            history.findings.lacks(
                 f"Nothing tells the {'RAM' if what == 'GB' else what} of {such_as(unknown, 'host')}"
-                f". Each has {size:,.0f} {what}, {how}."
+                f". Each has {size:,.0f} {what}, {how}.",
+                is_rough=not getattr(given, field) and len(unknown) > len(hosts) / 5,
             )
             sizes |= dict.fromkeys(unknown, size)
         hosts = {name: _with(x, field, round(sizes[name], 3)) for name, x in hosts.items()}
@@ -181,7 +180,7 @@ def _sized(
 
 
 def _overcommitted(
-    hosts: dict[str, Host], history: History, vms: Sequence[Work], given: Given, findings: Findings
+    hosts: dict[str, Host], history: History, vms: Sequence[Work], given: Given
 ) -> dict[str, Host]:
     """No ratio is below what a host was seen to hold, so that the cloud fits as it really ran."""
     sentences, count = [], history.grid.count
@@ -198,9 +197,10 @@ def _overcommitted(
         else:
             origin = "as given" if getattr(given, ratio) else "assumed"
             origin += f" (--{ratio.replace('_', '-')})"
-        sentences.append(f"{_span(list(ratios.values()), '.3g')} {what}, {origin}")
+        sentences.append(f"{span(list(ratios.values()), '.3g')} {what}, {origin}")
         hosts = {name: _with(host, ratio, ratios[name]) for name, host in hosts.items()}
-    findings.assumed["Overcommit"] = f"{'; '.join(sentences)}. Never less than a host has held."
+    said = "; ".join(sentences)
+    history.findings.assumed["Overcommit"] = f"{said}. Never less than a host has held."
     if any(host.disk_gb is not None for host in hosts.values()):
         listed, disks = history.listing.vms, defaultdict[str, float](float)
         for vm in vms:
@@ -215,9 +215,9 @@ def _overcommitted(
 def _loads(
     hosts: Mapping[str, Host], history: History, vms: Sequence[Work]
 ) -> tuple[dict[str, Floats], dict[str, float]]:
-    """Each host's busy share on the `load_grid`, and the cores that it keeps busy besides VMs."""
-    grid, size = history.grid, load_grid(history.grid).count
-    places, work = load_steps(history), by_host(vms, grid.count)
+    """Each host's busy share on `Grid.for_loads`, and the cores that it keeps busy besides VMs."""
+    grid, size = history.grid, history.grid.for_loads.count
+    places, work = grid.load_steps(), by_host(vms, grid.count)
     busy, own = {}, {}
     for name, host in hosts.items():
         is_known = np.zeros(grid.count, np.bool_)
@@ -226,66 +226,12 @@ def _loads(
         )
         steps = np.bincount(places, is_known, size)
         of_vms = np.where(steps == 3, np.bincount(places, work[name], size) / 3, np.nan)
-        seen = history.nodes.get(name, Node()).busy_cores
-        rest = np.empty(0) if seen is None else (seen - of_vms)[np.isfinite(seen - of_vms)]
+        seen = history.node(name).busy_cores
+        rest = (seen - of_vms)[np.isfinite(seen - of_vms)] if seen.size else seen
         own[name] = round(max(0.0, float(np.median(rest))), 2) if rest.size else 0.0
-        busy[name] = (seen if seen is not None and rest.size else of_vms) / host.cores
+        busy[name] = (seen if rest.size else of_vms) / host.cores
     return busy, own
-
-
-def _gone(
-    hosts: Mapping[str, Host], history: History, vms: Sequence[Work], findings: Findings
-) -> frozenset[str]:
-    late = history.steps.stop - max(2, len(history.steps) // 10)
-    alive = {host for vm in vms for host, steps, _ in vm.stays() if steps.stop > late}
-    alive |= {name for name, scraped in history.scraped.items() if scraped[late:].any()}
-    alive |= set(map(history.machines.name, history.listing.hosts))
-    for name, node in history.nodes.items():
-        if node.busy_cores is not None and np.isfinite(node.busy_cores[late // 3 - 2 :]).any():
-            alive.add(name)
-    if gone := hosts.keys() - alive:
-        findings.missing.append(
-            f"Nothing was heard of {such_as(gone, 'host')} towards the end. They count as "
-            "switched off already whenever they are empty."
-        )
-    return frozenset(gone)
-
-
-def _tell_of_power(
-    curves: Mapping[str, power.Curve],
-    busy: Mapping[str, Floats],
-    readings: Mapping[str, power.Readings],
-    findings: Findings,
-) -> None:
-    by_origin = defaultdict(list)
-    for each in curves.values():
-        by_origin[each.origin].append(each.curve)
-    sentences = [
-        f"{counted(len(found), 'host')}: {_span([x.idle_w[0] for x in found])} W idle and "
-        f"{_span([x.peak_w[0] for x in found])} W at full load, {origin}."
-        for origin, found in sorted(by_origin.items(), key=lambda pair: -len(pair[1]))
-    ]
-    findings.assumed["Power"] = " ".join(sentences)
-    findings.power_doubt = mean(each.doubt for each in curves.values())
-    if (estimated := len(by_origin.get(power.ESTIMATED, ()))) > len(curves) / 5:
-        findings.rough.append(
-            f"No watts were found for {counted(estimated, 'host')}, so their power is "
-            f"{power.ESTIMATED}. Give --idle-w and --peak-w."
-        )
-    read_w = curve_w = 0.0
-    for name, read in readings.items():
-        if read.meter.whole:
-            both = np.isfinite(read.watts + busy[name])
-            mhz, load = np.full(both.sum(), float(power.USUAL_MHZ)), busy[name][both].clip(0, 1)
-            read_w += float(read.watts[both].mean())
-            curve_w += float(predict(curves[name].curve, mhz, load).mean())
-    findings.metered_kw = (read_w / 1000, curve_w / 1000) if read_w else None
 
 
 def _with(host: Host, field: str, value: Any) -> Host:
     return replace(host, **{field: value})
-
-
-def _span(values: Sequence[float], style: str = ",.0f") -> str:
-    least, most = format(min(values), style), format(max(values), style)
-    return least if least == most else f"{least} to {most}"

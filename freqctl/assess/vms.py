@@ -1,35 +1,39 @@
 """The VMs of the scenario: those that were measured, and those that OpenStack only lists."""
 
 import math
-from collections import defaultdict
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from freqctl.assess.findings import Findings, counted
+from freqctl.assess.counters import Work, by_host
+from freqctl.assess.findings import counted, duration
 from freqctl.assess.history import History
-from freqctl.assess.nodes import load_grid
-from freqctl.assess.traces import usage_traces
-from freqctl.assess.work import Work
+from freqctl.assess.prometheus import Grid
 from freqctl.model import VM, Host
-from freqctl.model.numbers import Floats
 from freqctl.scenario import Lifetime
+from freqctl.scenario.contents import Usage
 
+MOST_ROWS = 2_000_000  # of usage.csv, which `freqctl simulate` must still be able to read
+_TOLERANCES = (0, *(0.01 * 1.5**n for n in range(20)))  # in cores
+_BATCH = 1000
+_PLACES = 5
 _GB_A_CORE = 4
 _LONG_STOP_S = 3600
 
 
-def all_vms(history: History, usage: float, findings: Findings) -> list[Work]:
-    """Each with a size and a known use, and cut to the time that is assessed.
+def all_vms(history: History, usage: float) -> list[Work]:
+    """Every VM, with a size and a known use, and cut to the time that is assessed.
 
     `usage` is the share of its vCPUs that a VM keeps busy if nothing at all is measured.
     """
-    measured = [cut for vm in history.vms if (cut := _within(vm, history.steps))]
-    _tell_of_gaps(measured, history, findings)
+    findings = history.findings
+    measured = [cut for vm in history.vms if (cut := vm.within(history.steps))]
+    _tell_of_gaps(measured, history)
     listed = list(_only_listed(history, measured))
-    _size(measured + listed, history, findings)
+    _size(measured + listed, history)
 
     ran = [vm for vm in measured if np.isfinite(vm.busy_cores).all()]
     if offered := sum(vm.cores * np.sum(~vm.stopped) for vm in ran):
@@ -57,10 +61,11 @@ def all_vms(history: History, usage: float, findings: Findings) -> list[Work]:
 
 
 def lifetimes(
-    vms: Sequence[Work], history: History, hosts: Mapping[str, Host], findings: Findings
+    vms: Sequence[Work], history: History, hosts: Mapping[str, Host]
 ) -> tuple[Lifetime, ...]:
-    grid, listed = history.grid, history.listing.vms
-    traces, tolerance = usage_traces(vms, grid)
+    """As a scenario has them: with their usage traces, and OpenStack's rules for where they go."""
+    grid, listed, findings = history.grid, history.listing.vms, history.findings
+    traces, tolerance = _usage_traces(vms, grid)
     if not findings.use_is_guessed:
         kept = f". The planner saw no change of under {tolerance:.2g} CPUs" if tolerance else ""
         findings.assumed["VMs’ use"] = (
@@ -97,44 +102,6 @@ def lifetimes(
     return tuple(found)
 
 
-def by_host(vms: Sequence[Work], steps: int, of: str = "busy_cores") -> dict[str, Floats]:
-    """The sum in each step of the VMs' `busy_cores`, `cores` or `ram_gb`, or their `count`."""
-    sums: dict[str, Floats] = defaultdict(lambda: np.zeros(steps))
-    for vm in vms:
-        for host, stay, busy_cores in vm.stays():
-            sums[host][stay] += busy_cores if of == "busy_cores" else getattr(vm, of, 1)
-    return sums
-
-
-def load_steps(history: History) -> NDArray[np.intp]:
-    """For each step, its place on the `load_grid`."""
-    grid, load = history.grid, load_grid(history.grid)
-    times_s = grid.first_s + grid.step_s * np.arange(grid.count)
-    return np.ceil((times_s - load.first_s) / load.step_s).astype(np.intp)
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("day", 86_400), ("hour", 3600), ("minute", 60)):
-        if seconds >= 2 * size:
-            return counted(round(seconds / size), unit)
-    return f"{seconds:.0f} s"
-
-
-def _within(vm: Work, steps: range) -> Work | None:
-    first, stop = max(vm.first, steps.start), min(vm.stop, steps.stop)
-    if first >= stop:
-        return None
-    part = slice(first - vm.first, stop - vm.first)
-    hosts = [(max(at.start, first), x) for x, at, _ in vm.stays() if at.stop > first]
-    return replace(
-        vm,
-        first=first,
-        busy_cores=vm.busy_cores[part],
-        stopped=vm.stopped[part],
-        hosts=[(step, host) for step, host in hosts if step < stop],
-    )
-
-
 def _rows(vm: Work, long_stop: int) -> Iterator[Work]:
     """A VM that was shut off for long, before it ran or after, holds its room in a row `ID~off`."""
     ran = np.flatnonzero(~vm.stopped) + vm.first
@@ -144,7 +111,7 @@ def _rows(vm: Work, long_stop: int) -> Iterator[Work]:
     first, stop = int(ran[0]), int(ran[-1]) + 1
     parts = {"": range(first, stop), "~new": range(vm.first, first), "~off": range(stop, vm.stop)}
     for suffix, steps in parts.items():
-        if (not suffix or len(steps) >= long_stop) and (part := _within(vm, steps)):
+        if (not suffix or len(steps) >= long_stop) and (part := vm.within(steps)):
             yield replace(part, id=vm.id + suffix)
 
 
@@ -158,11 +125,8 @@ def _only_listed(history: History, measured: Sequence[Work]) -> Iterator[Work]:
         return
     for id_, listed in history.listing.vms.items():
         host, running = machines.name(listed.host or ""), listed.vm.running
-        first, stop = (
-            math.floor((time.timestamp() - grid.first_s) / grid.step_s) + 1
-            for time in (listed.start, listed.end)
-        )
-        first, stop = max(first, history.steps.start), min(stop, history.steps.stop)
+        first = max(grid.step_after(listed.start), history.steps.start)
+        stop = min(grid.step_after(listed.end), history.steps.stop)
         if vm := by_id.get(id_):
             if not running and (since := stop - vm.stop) > 0:
                 vm.busy_cores = np.append(vm.busy_cores, np.zeros(since))
@@ -180,7 +144,7 @@ def _only_listed(history: History, measured: Sequence[Work]) -> Iterator[Work]:
             )
 
 
-def _size(vms: Sequence[Work], history: History, findings: Findings) -> None:
+def _size(vms: Sequence[Work], history: History) -> None:
     """A VM that was resized has its largest size throughout."""
     no_cores = no_ram = 0
     for vm in vms:
@@ -191,33 +155,35 @@ def _size(vms: Sequence[Work], history: History, findings: Findings) -> None:
             vm.cores, no_cores = 2.0 ** math.ceil(math.log2(max(1, most * 0.98))), no_cores + 1
         if not vm.ram_gb:
             vm.ram_gb, no_ram = _GB_A_CORE * vm.cores, no_ram + 1
-    for count, sentence in (
-        (no_cores, "vCPUs of {}. Each has the fewest that its busiest time needed"),
-        (no_ram, f"RAM of {{}}. Each has {_GB_A_CORE} GB for each vCPU"),
+    for count, what, instead in (
+        (no_cores, "vCPUs", "the fewest that its busiest time needed"),
+        (no_ram, "RAM", f"{_GB_A_CORE} GB for each vCPU"),
     ):
         if count:
-            (findings.rough if count > len(vms) / 5 else findings.missing).append(
-                f"Nothing tells the {sentence.format(counted(count, 'VM'))}; --os-cloud would."
+            history.findings.lacks(
+                f"Nothing tells the {what} of {counted(count, 'VM')}. Each has {instead}; "
+                "--os-cloud would.",
+                is_rough=count > len(vms) / 5,
             )
 
 
 def _share_host_load(vms: Sequence[Work], measured: Sequence[Work], history: History) -> int:
     """Give VMs that nothing measures the load that node_exporter saw. Return how many."""
-    count, places, shared = history.grid.count, load_steps(history), 0
+    count, places, shared = history.grid.count, history.grid.load_steps(), 0
     cores, explained = by_host(vms, count, "cores"), by_host(measured, count)
     for vm in vms:
         host, steps = vm.hosts[0][1], slice(vm.first, vm.stop)
-        node = history.nodes.get(host)
-        if node and node.busy_cores is not None and np.isfinite(node.busy_cores).any():
-            known = np.flatnonzero(np.isfinite(node.busy_cores))
-            busy = np.interp(places[steps], known, node.busy_cores[known])
+        seen = history.node(host).busy_cores
+        if (known := np.flatnonzero(np.isfinite(seen))).size:
+            busy = np.interp(places[steps], known, seen[known])
             left = (busy - np.nan_to_num(explained[host][steps])).clip(0)
             vm.busy_cores = vm.cores * np.minimum(1, left / cores[host][steps])
             shared += 1
     return shared
 
 
-def _tell_of_gaps(vms: Sequence[Work], history: History, findings: Findings) -> None:
+def _tell_of_gaps(vms: Sequence[Work], history: History) -> None:
+    findings = history.findings
     total, hours = sum(len(vm.busy_cores) for vm in vms), history.grid.step_s / 3600
     bridged, guessed = sum(vm.bridged_steps for vm in vms), sum(vm.guessed_steps for vm in vms)
     if bridged:
@@ -226,9 +192,10 @@ def _tell_of_gaps(vms: Sequence[Work], history: History, findings: Findings) -> 
             "counters still tell their work, which is spread evenly over each gap."
         )
     if guessed:
-        (findings.rough if guessed > total / 10 else findings.missing).append(
+        findings.lacks(
             f"Gaps: the work of {guessed * hours:,.1f} VM-hours ({guessed / total:.2%}) is lost, "
-            "and each VM’s mean stands in for it."
+            "and each VM’s mean stands in for it.",
+            is_rough=guessed > total / 10,
         )
     if vms:
         moved, resets = sum(len(vm.hosts) > 1 for vm in vms), sum(vm.resets for vm in vms)
@@ -236,3 +203,53 @@ def _tell_of_gaps(vms: Sequence[Work], history: History, findings: Findings) -> 
             f"{counted(len(vms), 'VM')} measured, of which {moved:,} changed hosts, with "
             f"{counted(resets, 'counter reset')}. One that was resized has its largest size."
         )
+
+
+def _usage_traces(vms: Sequence[Work], grid: Grid) -> tuple[list[Usage], float]:
+    """A trace for each VM, and the least change in cores that they show.
+
+    Where there are too many samples, a run of like ones becomes its mean. So the work stays whole,
+    and so do the bursts that overload a host, which longer steps would hide.
+    """
+    tolerance = _least_tolerance(vms)
+    times = [grid.time(step - 1) for step in range(grid.count)]
+    shares = (np.arange(10**_PLACES + 1) / 10**_PLACES).tolist()  # one object for each value
+    traces: list[Usage] = [()] * len(vms)
+    for number, starts in _run_starts(vms, tolerance):
+        vm = vms[number]
+        means = np.add.reduceat(vm.busy_cores, starts) / np.diff(starts, append=len(vm.busy_cores))
+        levels = np.rint((means / vm.cores).clip(0, 1) * 10**_PLACES).astype(np.intp)
+        changes = np.diff(levels, prepend=-1) != 0
+        rows = zip((starts[changes] + vm.first).tolist(), levels[changes].tolist(), strict=True)
+        traces[number] = tuple([(times[step], shares[level]) for step, level in rows])
+    return traces, tolerance
+
+
+def _least_tolerance(vms: Sequence[Work]) -> float:
+    """The least at which usage.csv has no more than `MOST_ROWS`, going by some of the VMs."""
+    total, some = sum(len(vm.busy_cores) for vm in vms), vms[:: len(vms) // _BATCH + 1]
+    if total <= MOST_ROWS:
+        return 0
+    allowed = MOST_ROWS / total * sum(len(vm.busy_cores) for vm in some)
+
+    def fits(tolerance: float) -> bool:
+        return sum(len(starts) for _, starts in _run_starts(some, tolerance)) <= allowed
+
+    return _TOLERANCES[bisect_left(_TOLERANCES, True, hi=len(_TOLERANCES) - 1, key=fits)]
+
+
+def _run_starts(vms: Sequence[Work], tolerance: float) -> Iterator[tuple[int, NDArray[np.intp]]]:
+    """A run ends before the sample that is further than `tolerance` from the run's mean."""
+    by_length = sorted(range(len(vms)), key=lambda number: -len(vms[number].busy_cores))
+    for batch in (by_length[n : n + _BATCH] for n in range(0, len(vms), _BATCH)):
+        table = np.full((len(vms[batch[0]].busy_cores), len(batch)), np.nan)
+        for column, number in enumerate(batch):
+            table[: len(vms[number].busy_cores), column] = vms[number].busy_cores
+        begins = np.ones(table.shape, np.bool_)
+        mean, count = table[0].copy(), np.ones(len(batch))
+        for step in range(1, len(table)):
+            begins[step] = abs(table[step] - mean) > tolerance
+            count = np.where(begins[step], 1, count + 1)
+            mean += (table[step] - mean) / count
+        for column, number in enumerate(batch):
+            yield number, np.flatnonzero(begins[:, column])

@@ -2,14 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import chain
 
 import numpy as np
 
-from freqctl.assess.machines import NAME_LABELS
-from freqctl.assess.prometheus import DAY_S, Grid, Labels, Points, Query, Source
+from freqctl.assess.prometheus import GB, NAME_LABELS, Grid, Labels, Points, Query, Source
 
-GB = 2**30
+_MOST_POINTS = 30_000_000  # of VMs' counters, each of which takes 16 bytes while it is read
 _SHUTTING_DOWN = 4  # libvirt's states from this one on do not run
 # The label of the VM's UUID, in the exporters that have it in a metric of its own.
 _UUID_METRICS = {"libvirt_domain_openstack_info": "instance_id", "libvirt_domain_info_meta": "uuid"}
@@ -17,7 +18,7 @@ _UUID_METRICS = {"libvirt_domain_openstack_info": "instance_id", "libvirt_domain
 
 @dataclass(frozen=True, kw_only=True)
 class Exporter:
-    """Its metrics. Of several for one thing, the first that has the VM counts."""
+    """One exporter's metrics. Of several for one thing, the first that has the VM counts."""
 
     name: str
     cpu_time: str
@@ -58,7 +59,7 @@ EXPORTERS = (
         cpu_time="libvirtd_domain_cpu_time",
         seconds=1e-9,
         key="uuid",
-        cores=(Query("libvirtd_domain_vcpu_time", "last_over_time", {}, "count", ("vcpu",)),),
+        cores=(Query("libvirtd_domain_vcpu_time", combine="count", without=("vcpu",)),),
         ram=(
             ("libvirtd_domain_balloon_maximum", 1024 / GB),
             ("libvirtd_domain_balloon_current", 1024 / GB),
@@ -87,27 +88,58 @@ class Domain:
         return self.counter.labels
 
 
-def slow_grid(grid: Grid) -> Grid:
-    """For what seldom changes."""
-    return grid.coarser(min(DAY_S // 4, grid.step_s * 72))
+def read_domains(source: Source, start: datetime, end: datetime) -> tuple[Grid, list[Domain]]:
+    """On the finest steps that the memory and the scrapes allow."""
+
+    def read_counters(grid: Grid) -> list[list[Points]]:
+        return [source.read(Query(exporter.cpu_time), grid) for exporter in EXPORTERS]
+
+    grid = Grid.between(start, end)
+    if grid.count > 300:
+        vm_seconds = _vms_at_end(source, grid) * grid.count * grid.step_s
+        grid = Grid.between(start, end, vm_seconds / _MOST_POINTS)
+    counters = read_counters(grid)
+    as_scraped = Grid.between(start, end, _usual_gap(chain(*counters)) * grid.step_s)
+    if as_scraped != grid:
+        grid, counters = as_scraped, read_counters(as_scraped)
+    pairs = zip(EXPORTERS, counters, strict=True)
+    return grid, [each for exporter, its in pairs for each in _domains(source, grid, exporter, its)]
 
 
-def read_domains(source: Source, grid: Grid) -> list[Domain]:
-    return [domain for exporter in EXPORTERS for domain in _read(source, grid, exporter)]
+def read_heartbeats(source: Source, grid: Grid, domains: Iterable[Domain]) -> list[Points]:
+    """Whether each exporter was up. That tells a hypervisor without VMs from one not scraped."""
+    beats = source.read(Query("libvirt_up", "max_over_time"), grid)
+    jobs = {each.labels.get("job", "") for each in domains if each.exporter.key == "uuid"}
+    if not beats:
+        jobs |= {each.labels.get("job", "") for each in domains if each.exporter is not CEILOMETER}
+    if jobs := {job for job in jobs if job.replace("-", "_").isidentifier()}:
+        # A job may scrape other exporters too, on other ports.
+        ports = {each.labels.get("instance", "").partition(":")[2] for each in domains}
+        ups = source.read(Query("up", "max_over_time", {"job": "|".join(sorted(jobs))}), grid)
+        beats += [x for x in ups if x.labels.get("instance", "").partition(":")[2] in ports]
+    return [each for each in beats if np.nanmax(each.values) > 0]
 
 
-def usual_gap(domains: Iterable[Domain]) -> int:
+def _vms_at_end(source: Source, grid: Grid) -> float:
+    hours = grid.coarser(12 * grid.step_s)
+    last = replace(hours, first_s=hours.last_s, count=1)
+    counts = (Query(each.cpu_time, combine="count", without=(each.key,)) for each in EXPORTERS)
+    return sum(target.values[0] for query in counts for target in source.read(query, last))
+
+
+def _usual_gap(counters: Iterable[Points]) -> int:
     """The steps from one sample to the next: more than 1 where scrapes are rarer than steps."""
-    gaps = [np.diff(np.flatnonzero(np.isfinite(each.counter.values))) for each in domains]
+    gaps = [np.diff(np.flatnonzero(np.isfinite(each.values))) for each in counters]
     usual = [np.mean(each[each <= 2 * np.median(each)]) for each in gaps if each.size]
     return int(np.ceil(np.median(usual) - 0.1)) if usual else 1
 
 
-def _read(source: Source, grid: Grid, exporter: Exporter) -> Iterator[Domain]:
-    counters = source.read(Query(exporter.cpu_time, "last_over_time"), grid)
+def _domains(
+    source: Source, grid: Grid, exporter: Exporter, counters: list[Points]
+) -> Iterator[Domain]:
+    """Each counter with its VM's size, state and UUID, which other series have."""
     if not counters:
         return
-    slow = slow_grid(grid)
 
     def key(labels: Labels) -> tuple[str, ...]:
         # Never the VM alone: while it migrates two hosts have it, and a name may be on several.
@@ -119,7 +151,7 @@ def _read(source: Source, grid: Grid, exporter: Exporter) -> Iterator[Domain]:
             if all(key(each.labels) in found for each in counters):
                 break
             values: dict[tuple[str, ...], float] = defaultdict(float)
-            for each in source.read(query, slow):
+            for each in source.read(query, grid.for_sizes):
                 value = float(np.nanmax(each.values)) * unit
                 values[key(each.labels)] = max(values[key(each.labels)], value)
             found = values | found
@@ -130,7 +162,7 @@ def _read(source: Source, grid: Grid, exporter: Exporter) -> Iterator[Domain]:
     states = largest((_most(metric), 1.0) for metric in exporter.states)
     uuids = {}
     for metric, label in _UUID_METRICS.items() if exporter.key == "domain" else ():
-        for each in source.read(_most(metric), slow):
+        for each in source.read(_most(metric), grid.for_sizes):
             uuids[key(each.labels)] = each.labels.get(label, "")
     for counter in counters:
         labels, its = counter.labels, key(counter.labels)

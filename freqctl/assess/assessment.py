@@ -12,7 +12,7 @@ from freqctl.assess.findings import Findings, counted, duration
 from freqctl.assess.history import History
 from freqctl.assess.hosts import Given, all_hosts, gone
 from freqctl.assess.prometheus import Progress
-from freqctl.assess.saving import HOURS_A_YEAR, STANDBY_W, Amount, Costing, Saving
+from freqctl.assess.saving import HOURS_A_YEAR, Amount, Costing, Saving
 from freqctl.assess.settings import Settings, site_inputs
 from freqctl.assess.vms import all_vms, lifetimes
 from freqctl.errors import InputError
@@ -124,6 +124,9 @@ def _tell_of_method(
     limits, hours = conf.limits, (history.end - history.start).total_seconds() / 3600
     settled_h = -saving.settled.start * history.grid.step_s / 3600
     pace = "every hour" if findings.use_is_guessed else f"every {duration(period_s)}"
+    spares = counted(conf.power.spare_hosts, "spare")
+    if conf.power.spare_share:
+        spares += f", or {conf.power.spare_share:.0%} of the hosts if that is more,"
     immovable = sum(not each.vm.movable for each in history.listing.vms.values())
     groups = {each.vm.group for each in history.listing.vms.values()} - {None}
     findings.assumed |= {
@@ -138,7 +141,7 @@ def _tell_of_method(
         f"{limits.max_overload:.2%} of VM time on overloaded hosts at most. Migrations and boots "
         "take no time, and never fail.",
         "Switching off": "Today every hypervisor stays on. With freqctl an empty one draws "
-        f"{STANDBY_W} W, but for {counted(conf.power.spare_hosts, 'spare')} in each site and pool.",
+        f"{conf.ledger.bmc_w:g} W, but for {spares} in each site and pool.",
         "Frequency caps": f"No cap slows a VM by more than {limits.max_slowdown:.0%}, and pricing "
         f"is {conf.model.pricing}. What a cap saves is what is usual for servers, since history "
         "shows no host under one.",

@@ -4,6 +4,7 @@ The simulator makes the schedule. Both are then costed here on every sample, wit
 simulator leaves out: spare hosts that stay on, and the standby power of those that are off.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +24,6 @@ from freqctl.signals.contracts import as_billed
 from freqctl.simulator.run import Run
 
 HOURS_A_YEAR = 8760
-STANDBY_W = 10  # a host that is off still feeds its BMC
 CROWDED = 0.9  # a busy share at which VMs begin to wait
 
 
@@ -169,7 +169,7 @@ class Costing:
             name, top = host.name, np.full(size, float(host.max_mhz))
             mhz, cores = caps[name][steps] if caps else top, np.full(size, host.cores)
             load = contention.load(work[name][steps] + host.own_cores, cores, mhz, top)
-            standby_w = 0 if name in self._gone else STANDBY_W
+            standby_w = 0 if name in self._gone else self._conf.ledger.bmc_w
             kw = np.where(off[name], standby_w, predict(host.curve, mhz, load)) / 1000
             spent += kw * self._per_it_kw[host.site]
             it_kw += kw
@@ -193,8 +193,8 @@ class Costing:
             pools[host.site, host.pool].append(host)
         never, off = np.zeros(self._steps.stop - self._steps.start, np.bool_), {}
         for pool in pools.values():
-            power = self._conf.power
-            wanted = never + max(power.spare_hosts, int(np.ceil(power.spare_share * len(pool))))
+            by_share = math.ceil(round(self._conf.power.spare_share * len(pool), 9))
+            wanted = never + max(self._conf.power.spare_hosts, by_share)
             for host in sorted(pool, key=lambda host: (host.powers_off, -host.offered_cores)):
                 empty = ~in_use.get(host.name, never)
                 if host.name in self._gone:

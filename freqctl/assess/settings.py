@@ -44,7 +44,7 @@ _DEFAULTS: Sections = {
         "cross_site": False,
     },
 }
-_COPIED = ("planner", "model", "limits", "power", "feeds", "nova", "site:")  # from --config
+_COPIED = ("planner", "model", "limits", "power", "ledger", "feeds", "nova")  # from --config
 _ANY_SITE = "any"
 _ACCOUNT: dict[str, object] = {
     "auth_url": "https://keystone.example.org/v3",

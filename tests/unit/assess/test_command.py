@@ -4,6 +4,7 @@ import base64
 import json
 import ssl
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
@@ -75,6 +76,17 @@ def test_the_saving_is_the_idle_power_of_the_hosts_that_go_off(api, assess, tmp_
     assert (options.controller.mode, options["site:nova"].price_value) == ("observe", 0.2)
     assert "a year" in (out / "report.html").read_text()
     assert "name a new" in assess("--prometheus", api.url, "--price", 1, code=2)
+
+
+def test_hosts_that_are_off_and_spares_are_as_the_config_has_them(assess, tmp_path):
+    # 25 × 0.28 is a little over 7 in floating point.
+    (path := tmp_path / "my.conf").write_text("[ledger]\nbmc_w = 40\n[power]\nspare_share = 0.28")
+    with serving(Api(series_of(replace(CLOUD, hosts=25)))) as url:
+        found = assess("--prometheus", url, *PERIOD, "--price", 0.2, "--config", path)
+    a_host_kwh = (IDLE_W + 240 / 3 / 16 - 40) * 1.4 * 8.76
+    assert found["levers"]["empty_hosts_off"]["kwh"] == pytest.approx(12 * a_host_kwh, rel=0.03)
+    assert "draws 40 W, but for 1 spare, or 28% of" in found["assumptions"]["Switching off"]
+    assert conf.load([tmp_path / "out/freqctl.conf"]).ledger.bmc_w == 40
 
 
 def test_a_full_cloud_is_told_not_to_install_it(assess):

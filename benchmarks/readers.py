@@ -12,10 +12,10 @@ from pathlib import Path
 from freqctl.clock import iso
 from freqctl.errors import InputError
 from freqctl.signals.readers import limits
+from freqctl.signals.readers.csv_table import read_table
 from freqctl.signals.readers.hints import Hints
 from freqctl.signals.readers.reader import read_file
 from freqctl.signals.readers.site_columns import read_site_columns
-from freqctl.signals.readers.tables import read_table
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 HOURS = [iso(START + timedelta(hours=n)) for n in range(8760)]

@@ -23,9 +23,9 @@ from freqctl.model import Host
 from freqctl.scenario import SiteInputs
 from freqctl.scenario.settings import spelled
 from freqctl.signals.contracts import as_billed, read_contracts
+from freqctl.signals.readers.csv_table import read_table
 from freqctl.signals.readers.hints import listed
 from freqctl.signals.readers.reader import checked_hints, read_file
-from freqctl.signals.readers.tables import read_table
 from freqctl.signals.series import HISTORY, HOUR, Series
 from freqctl.signals.site_feed import SiteFeed
 from freqctl.signals.site_signals import site_feeds

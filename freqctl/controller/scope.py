@@ -13,7 +13,7 @@ from freqctl.drivers.cloud import CloudHost, Inventory
 from freqctl.errors import ConfigError
 from freqctl.hours import Hours, parse_hours
 from freqctl.model import VM
-from freqctl.signals.readers.tables.zones import parse_zone
+from freqctl.signals.readers.zones import parse_zone
 
 _Names = Mapping[str, Iterable[str]]  # what a host or VM is called, by kind of name
 

@@ -16,8 +16,8 @@ from freqctl.scenario.hosts import read_curves, read_hosts
 from freqctl.scenario.sheet import Faults, find, require, strangers
 from freqctl.scenario.sites import SiteReader
 from freqctl.scenario.workload import read_workload
+from freqctl.signals.readers.files import decode, read_bytes
 from freqctl.signals.readers.hints import Hints
-from freqctl.signals.readers.tables.text import decode, read_bytes
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 from freqctl.errors import InputError
 from freqctl.scenario import layout
 from freqctl.scenario.layout import Range
+from freqctl.signals.readers.csv_table import read_table
 from freqctl.signals.readers.hints import listed, shown
-from freqctl.signals.readers.tables import Table, read_table
+from freqctl.signals.readers.table import Table
 
 _T = TypeVar("_T")
 _MOST_FAULTS = 20  # that are told of in one file

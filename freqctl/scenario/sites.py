@@ -14,10 +14,10 @@ from freqctl.scenario import layout
 from freqctl.scenario.contents import SiteInputs
 from freqctl.scenario.sheet import Faults, Sheet, find, require
 from freqctl.signals.contracts import BadTerm, make_contract
-from freqctl.signals.readers.columns.time_columns import find_time_columns
+from freqctl.signals.readers.csv_table import read_table
 from freqctl.signals.readers.hints import shown
 from freqctl.signals.readers.site_columns import SiteMissing, read_site_columns
-from freqctl.signals.readers.tables import read_table
+from freqctl.signals.readers.time_columns import find_time_columns
 from freqctl.signals.series import HISTORY, Series
 from freqctl.signals.units import LARGE_CURRENCIES
 

@@ -15,7 +15,7 @@ from freqctl.errors import ConfigError
 from freqctl.hours import STEP_S
 from freqctl.model import Contract
 from freqctl.signals.readers.hints import shown
-from freqctl.signals.readers.tables.zones import parse_zone
+from freqctl.signals.readers.zones import parse_zone
 from freqctl.signals.series import Series
 
 TERMS = tuple(field.name for field in fields(Contract))

@@ -1,12 +1,14 @@
-"""The feed of one site's price, temperature or carbon intensity, with the values it last gave.
+"""One site's feed with the values that it last gave, and the loops that ask it for new ones.
 
 The values are also kept in a file, for the next start. No fault in that file stops the feed.
 """
 
 import hashlib
 import logging
+import random
 import re
 import tempfile
+import threading
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +18,7 @@ from typing import Literal
 
 import msgspec
 
-from freqctl.clock import iso
+from freqctl.clock import Clock, iso
 from freqctl.errors import FreqctlError
 from freqctl.signals.feeds import Feed, FeedContext, FeedError, RateLimited, Traits
 from freqctl.signals.readers import limits
@@ -26,7 +28,10 @@ from freqctl.signals.units import PLAUSIBLE, Quantity, exchange_rate
 LOG = logging.getLogger(__name__)
 
 AHEAD = timedelta(days=2)
-LONGEST_HOLD = timedelta(days=1)
+_LONGEST_HOLD = timedelta(days=1)
+_FIRST_RETRY_S = 30
+_LONGEST_RETRY_S = 1800
+_LOOK_EVERY_S = 5
 _LATEST_S = datetime(limits.LAST_YEAR + 2, 1, 1, tzinfo=UTC).timestamp()
 
 
@@ -106,7 +111,7 @@ class SiteFeed:
             message = str(error) if isinstance(error, FreqctlError) else _unexpected(error)
             state = replace(before, error=message, failures=before.failures + 1)
             if isinstance(error, RateLimited):
-                wait_s = min(LONGEST_HOLD.total_seconds(), error.wait_s)
+                wait_s = min(_LONGEST_HOLD.total_seconds(), error.wait_s)
                 state = replace(state, hold_until=now + timedelta(seconds=wait_s))
         self.state = state
         self._log(before, state)
@@ -130,7 +135,7 @@ class SiteFeed:
             reading = Reading(Series.from_intervals(entry.intervals), entry.currency, entry.notes)
             self._check(reading.series)
             succeeded = entry.succeeded_s and datetime.fromtimestamp(entry.succeeded_s, UTC)
-            hold_until = min(datetime.fromtimestamp(entry.hold_until_s, UTC), now + LONGEST_HOLD)
+            hold_until = min(datetime.fromtimestamp(entry.hold_until_s, UTC), now + _LONGEST_HOLD)
             rate = self._rate(reading) if reading.series else 1.0
         except (FreqctlError, ValueError, OverflowError, OSError) as error:
             LOG.warning("Ignoring the cached %s of %s: %s", self.quantity, self.site, error)
@@ -231,3 +236,67 @@ def _unexpected(error: Exception) -> str:
     """Say where an exception came from. Its text is left out: it may quote a URL with a key."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
     return f"the feed broke with {type(error).__name__} at {frame.filename}:{frame.lineno}"
+
+
+def watch(feed: SiteFeed, clock: Clock, stop: threading.Event) -> None:
+    """Keep asking a feed on this machine, such as a file, which costs nothing."""
+    saved = None
+    while True:
+        if feed.state.reading is not saved and feed.state.succeeded:
+            saved = feed.state.reading
+            feed.save_cache(clock.now())
+        if clock.wait(stop, feed.traits.refresh_s or _LOOK_EVERY_S):
+            return
+        feed.refresh(clock.now())
+
+
+class ServicePoller:
+    """Asks one service for each of its sites in turn, so that its limits hold for them all."""
+
+    def __init__(self, feeds: Sequence[SiteFeed], clock: Clock) -> None:
+        self._feeds = feeds
+        self._clock = clock
+        # A restart is no reason to ask again.
+        self._tried = [feed.state.succeeded for feed in feeds]
+        self._waits_s = [feed.traits.refresh_s or 0 for feed in feeds]
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            if self.poll_one():
+                stop.wait(self._feeds[0].traits.request_gap_s)  # of real time, whatever the clock
+            else:
+                self._clock.wait(stop, _LOOK_EVERY_S)
+
+    def poll_one(self) -> bool:
+        """Refresh the feed that is most overdue. Returns whether any was due."""
+        now = self._clock.now()
+        if any(_is_held(feed.state, now) for feed in self._feeds):
+            return False
+        overdue_s, index = max((self._overdue_s(i, now), i) for i in range(len(self._feeds)))
+        if overdue_s < 0:
+            return False
+        alike = {i: f for i, f in enumerate(self._feeds) if f.request == self._feeds[index].request}
+        first, *others = alike.values()
+        wait_s = _back_off_s(first.refresh(now, others)) or first.traits.refresh_s or 0
+        for index, feed in alike.items():
+            feed.save_cache(now)
+            self._tried[index], self._waits_s[index] = now, wait_s
+        return True
+
+    def _overdue_s(self, index: int, now: datetime) -> float:
+        tried = self._tried[index]
+        if tried is None or tried > now + timedelta(minutes=1):  # or the clock was set back
+            return float("inf")
+        return (now - tried).total_seconds() - self._waits_s[index]
+
+
+def _is_held(state: FeedState, now: datetime) -> bool:
+    return state.hold_until is not None and now < state.hold_until <= now + _LONGEST_HOLD
+
+
+def _back_off_s(state: FeedState) -> float:
+    """Doubles with each failure. The jitter keeps several controllers out of step."""
+    if not state.failures:
+        return 0
+    wait_s = min(_LONGEST_RETRY_S, _FIRST_RETRY_S << min(state.failures - 1, 10))
+    return wait_s * random.uniform(1, 1.2)

@@ -18,11 +18,10 @@ from freqctl.clock import Clock, iso
 from freqctl.conf import sites
 from freqctl.errors import ConfigError, InputError
 from freqctl.model import Site
-from freqctl.signals import polling
 from freqctl.signals.contracts import mean_fee, read_contracts
 from freqctl.signals.feeds import FeedContext
 from freqctl.signals.series import HISTORY, HOUR, HOUR_S, Series
-from freqctl.signals.site_feed import AHEAD, FeedState, SiteFeed, hour_of
+from freqctl.signals.site_feed import AHEAD, FeedState, ServicePoller, SiteFeed, hour_of, watch
 from freqctl.signals.units import Quantity, exchange_rate
 
 LOG = logging.getLogger(__name__)
@@ -75,10 +74,9 @@ class SiteSignals:
             if feed.traits.remote:
                 by_service[feed.name].append(feed)
             elif feed.traits.refresh_s is not None:
-                watch = partial(polling.watch, feed, self._clock)
-                self._run(f"{feed.site}-{feed.quantity}", watch)
+                self._run(f"{feed.site}-{feed.quantity}", partial(watch, feed, self._clock))
         for name, feeds in by_service.items():
-            self._run(name, polling.ServicePoller(feeds, self._clock).run)
+            self._run(name, ServicePoller(feeds, self._clock).run)
 
     def stop(self) -> None:
         """End the polling, without waiting for a request that hangs."""

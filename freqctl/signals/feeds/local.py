@@ -13,7 +13,7 @@ from freqctl.signals.feeds import Feed, FeedContext, FunctionFeed, Reading, Seri
 from freqctl.signals.generator import GeneratedSite
 from freqctl.signals.readers import reader
 from freqctl.signals.readers.hints import Hints, shown
-from freqctl.signals.readers.tables.zones import parse_zone
+from freqctl.signals.readers.zones import parse_zone
 from freqctl.signals.series import HOUR
 from freqctl.signals.units import PLAUSIBLE, Quantity, Unit, parse_unit
 

@@ -2,58 +2,59 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from freqctl.errors import ConfigError, InputError
-from freqctl.signals.readers import archives, entsoe_xml, json_data, limits
-from freqctl.signals.readers.columns.choice import read_series
+from freqctl.signals.readers import csv_table, files, json_table, limits, reshape, xml_table, zones
 from freqctl.signals.readers.hints import Hints, NoSeries, listed, shown
-from freqctl.signals.readers.tables import parse_table
-from freqctl.signals.readers.tables.text import decode, read_bytes
-from freqctl.signals.readers.tables.zones import parse_zone
+from freqctl.signals.readers.table import Table
+from freqctl.signals.readers.time_columns import find_time_columns
+from freqctl.signals.readers.timeline import read_timeline, to_series
+from freqctl.signals.readers.values import find_value_column, read_values
 from freqctl.signals.series import Reading, Series
 from freqctl.signals.units import Quantity, parse_unit
 
-_PLAIN_HINTS = (
-    "column",
-    "timezone",
-    "unit",
-    "date_order",
-    "decimal",
-    "stamps",
-    "encoding",
-    "period_minutes",
-)
 _JSON = re.compile(r'(?://.*\n\s*)?(?:\{|\[\s*[\[\]{"]|\[\s*[-\d.]+\s*,)')
 _XML = re.compile(r"<[?!]|<[\w:.-]+(?:\s|/?>\s*<|/>)")
 
 
 def read_file(path: Path, hints: Hints) -> Reading:
-    return read_data(read_bytes(path), str(path), hints)
+    return read_data(files.read_bytes(path), str(path), hints)
 
 
 def read_data(data: bytes, source: str, hints: Hints, depth: int = 0) -> Reading:
-    if data.startswith(archives.MAGIC) and depth < 2:  # an archive may hold a workbook
+    if data.startswith(files.ZIP_MAGIC) and depth < 2:  # an archive may hold a workbook
         return _read_parts(data, source, hints, depth)
+    table = reshape.to_long_form(_parse_table(data, source, hints))
+    when = find_time_columns(table)
+    column = find_value_column(table, when)
+    values, unit = read_values(table, column, when)
+    timeline = read_timeline(table, when, values, are_prices=unit.quantity == Quantity.PRICE)
+    series = to_series(table, column, values, unit, timeline)
+    return Reading(series, unit.currency, tuple(table.notes))
+
+
+def _parse_table(data: bytes, source: str, hints: Hints) -> Table:
     notes: list[str] = []
-    text = decode(data, source, hints, notes)
-    document = _without_fences(text)
+    text = files.decode(data, source, hints, notes)
+    # A document that was pasted from Markdown brings its code fences along.
+    document = re.sub(r"\A```\w*\n", "", text.strip(), count=1).removesuffix("\n```").strip()
     is_xml = bool(_XML.match(document))
     if not is_xml and not _JSON.match(document):
-        return read_series(parse_table(text, source, hints, notes))
+        return csv_table.parse_table(text, source, hints, notes)
     if len(data) > limits.MAX_DOCUMENT_BYTES:
         most = limits.MAX_DOCUMENT_BYTES >> 20
         raise InputError(f"{source}: JSON or XML of more than {most} MiB; take a shorter period")
-    parse = entsoe_xml.parse if is_xml else json_data.parse
-    return read_series(parse(document, source, hints, notes))
+    parse = xml_table.parse_table if is_xml else json_table.parse_table
+    return parse(document, source, hints, notes)
 
 
 def _read_parts(data: bytes, source: str, hints: Hints, depth: int) -> Reading:
     """An archive's files or a workbook's sheets make one series, unless they contradict."""
-    kind, parts = archives.parts(data, source)
+    kind, parts = files.parts(data, source)
     choose = hints.remedy("where", f"{kind}=NAME", "keep one") + f", of {listed(parts)}"
     for wanted in (value.casefold() for name, value in hints.where if name.lower() == kind):
         parts = {name: read for name, read in parts.items() if name.casefold() == wanted}
@@ -79,11 +80,6 @@ def _read_parts(data: bytes, source: str, hints: Hints, depth: int) -> Reading:
     return Reading(Series.from_intervals(intervals), currencies.pop(), tuple(notes))
 
 
-def _without_fences(text: str) -> str:
-    """Strip the code fences that a document pasted from Markdown brings along."""
-    return re.sub(r"\A```\w*\n", "", text.strip(), count=1).removesuffix("\n```").strip()
-
-
 def _check_encoding(name: str) -> None:
     try:
         b"0".decode(name, errors="ignore")
@@ -95,9 +91,10 @@ def checked_hints(
     option: Callable[[str], Any], prefix: str, quantity: Quantity | None = None
 ) -> Hints:
     """Hints from the user's options. `option` gives the value of each, by the hint's name."""
-    given: dict[str, Any] = {name: option(name) or None for name in _PLAIN_HINTS}
+    names = {field.name for field in fields(Hints)} - {"where", "quantity", "prefix"}
+    given: dict[str, Any] = {name: option(name) or None for name in names}
     hints = Hints(prefix=prefix, quantity=quantity, **given)
-    checks = {"timezone": parse_zone, "unit": parse_unit, "encoding": _check_encoding}
+    checks = {"timezone": zones.parse_zone, "unit": parse_unit, "encoding": _check_encoding}
     for name, check in checks.items():
         try:
             if given[name]:

@@ -7,13 +7,14 @@ from datetime import UTC
 from pathlib import Path
 
 from freqctl.errors import InputError
-from freqctl.signals.readers.columns import reshape
-from freqctl.signals.readers.columns.time_columns import TimeColumns, find_time_columns
-from freqctl.signals.readers.columns.timeline import read_timeline
-from freqctl.signals.readers.columns.values import read_values, to_series
+from freqctl.signals.readers import reshape
+from freqctl.signals.readers.cells import name_key
+from freqctl.signals.readers.csv_table import read_table
 from freqctl.signals.readers.hints import Hints, listed, shown
-from freqctl.signals.readers.tables import Table, read_table
-from freqctl.signals.readers.tables.cells import name_key
+from freqctl.signals.readers.table import Table
+from freqctl.signals.readers.time_columns import TimeColumns, find_time_columns
+from freqctl.signals.readers.timeline import read_timeline, to_series
+from freqctl.signals.readers.values import read_values
 from freqctl.signals.series import Series
 from freqctl.signals.units import NoRate, Quantity, Unit, exchange_rate, parse_unit, split_unit
 

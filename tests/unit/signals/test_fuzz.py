@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from freqctl.errors import InputError
+from freqctl.signals.readers.csv_table import parse_table
 from freqctl.signals.readers.hints import Hints
 from freqctl.signals.readers.site_columns import read_site_columns
-from freqctl.signals.readers.tables import parse_table
 from tests.unit.signals import helpers
 from tests.unit.signals.helpers import read
 

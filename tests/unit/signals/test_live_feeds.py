@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from freqctl.signals.polling import ServicePoller
 from freqctl.signals.readers import limits
+from freqctl.signals.site_feed import ServicePoller
 from freqctl.signals.site_signals import site_feeds
 from freqctl.signals.units import Quantity
 from tests.support import SHARED, START, free_port, needs_shared, wait_for

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 from freqctl.errors import InputError
-from freqctl.signals.readers.tables import read_table
+from freqctl.signals.readers.csv_table import read_table
 
 HOSTS = "host,site,cores,ram_gb\nh1,Zürich,4,16.5\nh2,Genève,8,32\n"
 NAMES = ["host", "site", "cores", "ram_gb"]

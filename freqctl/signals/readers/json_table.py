@@ -8,16 +8,16 @@ from itertools import islice
 from typing import Any
 
 from freqctl.errors import InputError
-from freqctl.signals.readers import limits
+from freqctl.signals.readers import limits, times
+from freqctl.signals.readers.cells import is_missing, is_number, words
 from freqctl.signals.readers.hints import Hints, NoSeries, listed, shown
-from freqctl.signals.readers.tables import Table, numbers, times
-from freqctl.signals.readers.tables.cells import is_missing, words
+from freqctl.signals.readers.table import Table
 from freqctl.signals.units import split_unit
 
 Columns = dict[str, Sequence[Any]]
 
 
-def parse(text: str, source: str, hints: Hints, notes: list[str]) -> Table:
+def parse_table(text: str, source: str, hints: Hints, notes: list[str]) -> Table:
     _check_outline(text, source)
     document = _load(text, source)
     columns = _find_columns(document, source, hints, notes)
@@ -146,7 +146,7 @@ def _holds_times(cells: Sequence[Any]) -> bool:
 
 
 def _holds_numbers(cells: Sequence[Any]) -> bool:
-    return not _holds_times(cells) and any(map(numbers.marks, _first(cells) or ["0"]))
+    return not _holds_times(cells) and any(map(is_number, _first(cells) or ["0"]))
 
 
 def _fields(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -213,7 +213,7 @@ def _label(key: str, value: object) -> str:
     """A text that says what the lists beside it are of. A number there is a mean or a count."""
     if not isinstance(value, str) or (key == "unit" and not split_unit(value)[1]):
         return ""
-    is_label = key == "utc_offset_seconds" or times.is_time(value) or not numbers.marks(value)
+    is_label = key == "utc_offset_seconds" or times.is_time(value) or not is_number(value)
     return value if is_label else ""
 
 

@@ -15,9 +15,9 @@ from defusedxml.ElementTree import iterparse
 from freqctl.clock import iso
 from freqctl.errors import InputError
 from freqctl.signals.readers import limits
+from freqctl.signals.readers.cells import name_key
 from freqctl.signals.readers.hints import Hints, shown
-from freqctl.signals.readers.tables import Table
-from freqctl.signals.readers.tables.cells import name_key
+from freqctl.signals.readers.table import Table
 
 _NAMES = ("start", "end", "price", "resolution", "unit", "area", "contract", "sequence")
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
@@ -27,7 +27,7 @@ _DAY_AHEAD = "A01"
 _OMITS_REPEATS = "A03"
 
 
-def parse(text: str, source: str, hints: Hints, notes: list[str]) -> Table:
+def parse_table(text: str, source: str, hints: Hints, notes: list[str]) -> Table:
     root = _load(text, source)
     if root.tag == _NO_DATA:
         reason = " ".join(root.findtext("Reason/text", "no reason given").split())[:300]

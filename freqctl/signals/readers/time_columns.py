@@ -6,9 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC
 
-from freqctl.signals.readers.tables import Table, times, zones
-from freqctl.signals.readers.tables.cells import is_missing, name_key, words
-from freqctl.signals.units import split_unit
+from freqctl.signals.readers import times, zones
+from freqctl.signals.readers.cells import is_missing, name_key, words
+from freqctl.signals.readers.table import Table
+from freqctl.signals.units import (
+    split_unit,
+)
 
 
 def _naming(vocabulary: str) -> Callable[[str], bool]:

@@ -9,9 +9,19 @@ from itertools import chain
 from typing import TypeVar
 
 from freqctl.errors import InputError
+from freqctl.signals.readers import times, zones
+from freqctl.signals.readers.cells import (
+    CellError,
+    is_missing,
+    is_number,
+    name_key,
+    parse_number,
+    parse_plain,
+    proven_mark,
+    stray_mark,
+    words,
+)
 from freqctl.signals.readers.hints import Hints, NoSeries, listed, shown
-from freqctl.signals.readers.tables import numbers, times, zones
-from freqctl.signals.readers.tables.cells import CellError, is_missing, name_key, words
 
 _T = TypeVar("_T")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
@@ -101,9 +111,9 @@ class Table:
         cells = self.texts(column)
         with self.blaming(column):
             mark = self._decimal_mark(cells, below_thousand)
-            if mark == "." and (plain := numbers.parse_plain(cells)) is not None:
+            if mark == "." and (plain := parse_plain(cells)) is not None:
                 return plain
-            values = {cell: numbers.parse(cell, mark) for cell in dict.fromkeys(cells)}
+            values = {cell: parse_number(cell, mark) for cell in dict.fromkeys(cells)}
         return [values[cell] for cell in cells]
 
     def times(self, column: str | int, default_zone: tzinfo | None = None) -> list[datetime]:
@@ -184,15 +194,15 @@ class Table:
             return "."
         remedy = self.hints.remedy("decimal", "point or comma", "write it like 1234 or 1.2340")
         doubt = f"may have decimals or grouped thousands; {remedy}"
-        if mark := numbers.proven_mark(cells):
-            if stray := numbers.stray_mark(cells, mark):
+        if mark := proven_mark(cells):
+            if stray := stray_mark(cells, mark):
                 raise CellError(stray, doubt)
             return mark
         # What is left looks like 1,234 or 1.234 throughout.
         written = "," if "," in joined else "."
         example = next(cell for cell in cells if written in cell)
-        others = numbers.proven_mark(chain.from_iterable(column[:200] for column in self.columns))
-        if written == others or not numbers.marks(example):
+        others = proven_mark(chain.from_iterable(column[:200] for column in self.columns))
+        if written == others or not is_number(example):
             return written
         has_whole = any(cell.lstrip("-").isdigit() for cell in cells)
         if others and (has_whole or not below_thousand):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from freqctl.signals.readers.tables.cells import words
+from freqctl.signals.readers.cells import words
 
 # CST, IST and BST are left out: each has several meanings.
 _OFFSETS_H = {

@@ -5,10 +5,9 @@ import unicodedata
 from collections.abc import Collection
 from datetime import UTC, datetime, timedelta, tzinfo
 
-from freqctl.signals.readers import limits
+from freqctl.signals.readers import limits, zones
+from freqctl.signals.readers.cells import CellError
 from freqctl.signals.readers.hints import DATE_ORDERS, Hints
-from freqctl.signals.readers.tables import zones
-from freqctl.signals.readers.tables.cells import CellError
 
 _MONTH_NAMES = (  # in English and German
     "jan january januar",

@@ -5,10 +5,17 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from freqctl.errors import InputError
-from freqctl.signals.readers.columns import time_columns
-from freqctl.signals.readers.columns.time_columns import TimeColumns, marks_end, says_start
+from freqctl.signals.readers import times
 from freqctl.signals.readers.hints import shown
-from freqctl.signals.readers.tables import Table, times
+from freqctl.signals.readers.table import Table
+from freqctl.signals.readers.time_columns import (
+    TimeColumns,
+    marks_end,
+    number,
+    says_hour,
+    says_minute,
+    says_start,
+)
 from freqctl.signals.series import HOUR
 
 _DAY, _MINUTE = timedelta(days=1), timedelta(minutes=1)
@@ -17,7 +24,7 @@ _MINUTES = {hours * 60 // minutes: minutes for minutes in (5, 15, 30, 60) for ho
 
 
 def _numbers(table: Table, column: int) -> list[int]:
-    numbers = list(map(time_columns.number, table.columns[column]))
+    numbers = list(map(number, table.columns[column]))
     if -1 in numbers:
         cell = shown(table.columns[column][row := numbers.index(-1)])
         raise table.error(row, f"{cell} in {table.label(column)} is not the number of a period")
@@ -39,12 +46,12 @@ def parts_of_hours(table: Table, when: TimeColumns) -> list[timedelta]:
     if when.part is None:
         return [timedelta()] * len(table)
     numbers = _numbers(table, when.part)
-    if time_columns.says_minute(table.names[when.part]):
+    if says_minute(table.names[when.part]):
         return [number * _MINUTE for number in numbers]
     first, hours = min(*numbers, 1), table.columns[when.start if when.clock is None else when.clock]
     count = max(numbers) - first + 1
     for per_hour in (2, 4, 12):  # the periods may be counted through the day
-        pairs = zip(numbers, map(time_columns.number, hours), strict=True)
+        pairs = zip(numbers, map(number, hours), strict=True)
         if len(set(hours)) > 1 and {h - (n - first) // per_hour for n, h in pairs} in ({0}, {1}):
             return [(number - first) % per_hour * HOUR / per_hour for number in numbers]
     is_whole = count in (4, 12) or (count in (2, 6) and len(set(hours)) > 1)
@@ -57,7 +64,7 @@ def parts_of_hours(table: Table, when: TimeColumns) -> list[timedelta]:
 def _step(table: Table, when: TimeColumns, column: int, count: int) -> timedelta:
     """The length of the periods, of which the longest day has `count`."""
     name, hints = table.names[column], table.hints
-    if when.part is not None or (count <= 25 and time_columns.says_hour(name)):
+    if when.part is not None or (count <= 25 and says_hour(name)):
         return HOUR
     minutes = hints.period_minutes or _MINUTES.get(count)
     if not minutes and not (hints.stamps and not name and count < 25):

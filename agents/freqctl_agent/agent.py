@@ -13,10 +13,10 @@ from freqctl_agent.host_warnings import HostWarnings
 from freqctl_agent.hostload import HostLoad
 from freqctl_agent.instructions import PerfRates, RateSource
 from freqctl_agent.lease import LeaseKeeper
+from freqctl_agent.options import Settings
 from freqctl_agent.reporting import Link, Reporter
 from freqctl_agent.sampler import Sampler
 from freqctl_agent.services import FindServices, Services
-from freqctl_agent.settings import Settings
 from freqctl_agent.sysfs import Sysfs
 
 LOG = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from freqctl_agent import version
-from freqctl_agent.config import DEFAULT_PATH
+from freqctl_agent.config import DEFAULT_PATH, print_sample
 from freqctl_agent.errors import AgentError, ConfigError
 
 _EXIT_FAILED, _EXIT_BAD_INPUT = 1, 2
@@ -109,9 +109,7 @@ def _run(args: argparse.Namespace) -> None:
 
             selftest(file, args.out, args.seconds, not args.no_libvirt)
         case "sample-config":
-            from freqctl_agent.commands.sample_config import sample_config
-
-            sample_config()
+            print_sample()
         case _:
             from freqctl_agent.commands.daemon import daemon
 

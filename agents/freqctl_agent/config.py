@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import textwrap
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -109,3 +110,22 @@ def _convert(config: Config, option: str, text: str) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         raise config.error(option, "must be a finite number")
     return value
+
+
+def print_sample() -> None:
+    """A config file that explains every option."""
+    print(f"# freqctl-agent reads {DEFAULT_PATH}. The values shown are the defaults.")
+    print("# A relative path starts from this file's folder.")
+    print(f"\n[{GROUP}]")
+    for opt in OPTS:
+        choices = getattr(opt.type, "choices", None) or {}
+        lines = textwrap.wrap(opt.help or "", 78, break_on_hyphens=False)
+        lines += [f"  {choice}: {meaning}" for choice, meaning in choices.items()]
+        print("".join(f"\n# {line}" for line in lines))
+        print(f"#{opt.name} = {_as_text(opt.sample_default or opt.default)}".rstrip())
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else str(value or "")

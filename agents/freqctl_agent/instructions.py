@@ -17,10 +17,10 @@ from freqctl_agent.cpufreq.full_speed import ALIKE, SOONEST_CHECK_MS
 from freqctl_agent.host_warnings import HostWarnings
 from freqctl_agent.sysfs import Sysfs
 
-TRIAL_MS = 300_000  # between samples at another frequency
-_QUICK_TRIALS = 3  # a minute apart, for a VM without an estimate
-_PAIRS_KEPT, _PAIRS_NEEDED = 8, 3  # a trial gives two: one on the way there, and one back
-_PAIR_MS = 4 * TRIAL_MS  # for how long a pair counts
+COMPARISON_MS = 300_000  # between samples at another frequency
+_QUICK_COMPARISONS = 3  # a minute apart, for a VM without an estimate
+_PAIRS_KEPT, _PAIRS_NEEDED = 8, 3  # a comparison gives two: one on the way there, and one back
+_PAIR_MS = 4 * COMPARISON_MS  # for how long a pair counts
 _OTHER_WORK = 0.2  # a change of the rate at one frequency, which voids what was measured
 _POSSIBLE = (-0.5, 1.5)  # outside, the work changed between the two samples
 _LEAST_RUN_NS = 50_000_000
@@ -61,13 +61,13 @@ def share_from_rates(one: tuple[int, float], other: tuple[int, float], full_khz:
 class _Estimator:
     """One VM's sensitivity, from pairs of neighbouring samples at different frequencies."""
 
-    __slots__ = ("_first_per_s", "_last", "_pairs", "quick_trials")
+    __slots__ = ("_first_per_s", "_last", "_pairs", "quick_comparisons")
 
     def __init__(self) -> None:
         self._last: _Rate | None = None
         self._first_per_s = 0.0  # at the present frequency
         self._pairs: deque[_Pair] = deque(maxlen=_PAIRS_KEPT)
-        self.quick_trials = _QUICK_TRIALS
+        self.quick_comparisons = _QUICK_COMPARISONS
 
     def observe(self, rate: _Rate, full_khz: int, neighbour_ms: float) -> None:
         last, self._last = self._last, rate
@@ -106,8 +106,8 @@ class Sensitivities:
         self._neighbour_ms = 3.5 * sample_s * 1000  # a change of cap spoils the sample between
         self._estimators: dict[str, _Estimator] = {}
         self._seen_ms: dict[str, int] = {}
-        self._trial_ms: int | None = None
-        self._has_begun = self._was_steady = False  # a trial, and the last sample
+        self._comparison_ms: int | None = None
+        self._has_begun = self._was_steady = False  # a comparison, and the last sample
 
     def observe(
         self, vcpus: Mapping[str, int], khz: int | None, full_khz: int | None, now_ms: int
@@ -125,20 +125,22 @@ class Sensitivities:
                 del self._estimators[vm], self._seen_ms[vm]
         return {vm: found for vm, each in self._estimators.items() if (found := each.sensitivity)}
 
-    def take_trial(self, now_ms: int) -> bool:
+    def take_comparison(self, now_ms: int) -> bool:
         """Whether the next sample should run at another frequency than the usual one."""
         has_begun, self._has_begun = self._has_begun, False
         if has_begun and not self._was_steady:
             return True  # changing hundreds of policies took too much of the first sample
         if not self._estimators:
             return False
-        eager = [e for e in self._estimators.values() if e.quick_trials and not e.sensitivity]
-        wait_ms = SOONEST_CHECK_MS if eager else TRIAL_MS
-        if self._trial_ms is not None and now_ms - self._trial_ms < wait_ms:
+        eager = [e for e in self._estimators.values() if e.quick_comparisons and not e.sensitivity]
+        wait_ms = SOONEST_CHECK_MS if eager else COMPARISON_MS
+        if self._comparison_ms is not None and now_ms - self._comparison_ms < wait_ms:
             return False
-        self._trial_ms, self._has_begun = now_ms, True
+        self._comparison_ms, self._has_begun = now_ms, True
         for each in self._estimators.values():
-            each.quick_trials = _QUICK_TRIALS if each.sensitivity else max(0, each.quick_trials - 1)
+            each.quick_comparisons = (
+                _QUICK_COMPARISONS if each.sensitivity else max(0, each.quick_comparisons - 1)
+            )
         return True
 
     def close(self) -> None:
@@ -202,9 +204,10 @@ class PerfRates:
         self._reads_to_search -= 1
         if self._reads_to_search <= 0 and (missing := vcpus.keys() - self._open.keys()):
             self._reads_to_search = _SEARCH_READS
-            fault = self._start({vm: vcpus[vm] for vm in missing})
-            text = f"β comes from CPU time alone, as {fault}."
-            self._warnings.put("instructions", *[text] * bool(fault))
+            if fault := self._start({vm: vcpus[vm] for vm in missing}):
+                self._warnings.put("instructions", f"β comes from CPU time alone, as {fault}.")
+            else:
+                self._warnings.clear("instructions")
         return rates
 
     def close(self) -> None:

@@ -15,14 +15,14 @@ from freqctl_agent.cpufreq.full_speed import Speed, bites
 from freqctl_agent.cpufreq.limiter import CannotSave, Limiter, Overridden
 from freqctl_agent.cpufreq.policies import step_for
 from freqctl_agent.host_warnings import HostWarnings, first_few
-from freqctl_agent.settings import Settings
+from freqctl_agent.options import Settings
 from freqctl_agent.sysfs import CPU, Sysfs
 
 LOG = logging.getLogger(__name__)
 
 _RESCAN_SAMPLES = 60  # thousands of files; hot-plug and each change of cap rescan at once
 _INEFFECTIVE_SAMPLES = 6  # in a row above the cap, before it is said to have no effect
-_TRIAL_SPEED = 0.86  # of full speed, where the limits allow: 400 MHz below 2,800
+_COMPARISON_SPEED = 0.86  # of full speed, where the limits allow: 400 MHz below 2,800
 _STALE_SAMPLES = 3  # missed, before the VMs count as unseen
 
 
@@ -66,7 +66,7 @@ class LeaseKeeper:
         self._betas: Mapping[str, float] | None = None
         self._speed = Speed()
         self._ignores_caps = self._is_lifted = False
-        self._trial_khz: int | None = None
+        self._comparison_khz: int | None = None
         self._wait_guard = guard.WaitGuard()
         self._reviewed_ms = clock.monotonic_ms()
         self._yields_until_ms: int | None = None
@@ -101,11 +101,11 @@ class LeaseKeeper:
         betas: Mapping[str, float] | None,
         contention: guard.Contention | None,
         speed: Speed,
-        is_trial_due: bool = False,
+        is_comparison_due: bool = False,
     ) -> None:
         """Once a sample: guard the VMs, follow hot-plug, and notice other writers.
 
-        A trial is a sample at another frequency: uncapped, or else under a mild cap.
+        A comparison is a sample at another frequency: uncapped, or else under a mild cap.
         """
         with self._lock:
             self._betas, self._reviewed_ms = betas, self._clock.monotonic_ms()
@@ -113,11 +113,11 @@ class LeaseKeeper:
             self._check_effect()
             if contention:
                 self._wait_guard.observe(contention)
-            if not is_trial_due:
-                self._is_lifted, self._trial_khz = speed.is_check_due, None
-            elif not (self._is_lifted or self._trial_khz):  # or the trial goes on
+            if not is_comparison_due:
+                self._is_lifted, self._comparison_khz = speed.is_check_due, None
+            elif not (self._is_lifted or self._comparison_khz):  # or the comparison goes on
                 self._is_lifted = self._limiter.cap_khz is not None
-                self._trial_khz = None if self._is_lifted else self._mild_cap()
+                self._comparison_khz = None if self._is_lifted else self._mild_cap()
             self._samples += 1
             online, self._online = self._online, self._sysfs.text(f"{CPU}/online")
             is_stale = online != self._online or self._samples % _RESCAN_SAMPLES == 0
@@ -183,8 +183,10 @@ class LeaseKeeper:
             self._warnings.clear("overridden")
         if self._terms is None or self._yields_until_ms is not None:
             return None, None
-        trial_khz = self._trial_khz if self._terms.may_try_caps and self.sees_vms else None
-        cap_khz = step_for(trial_khz or self._terms.cap_khz, self._steps())
+        comparison_khz = (
+            self._comparison_khz if self._terms.may_try_caps and self.sees_vms else None
+        )
+        cap_khz = step_for(comparison_khz or self._terms.cap_khz, self._steps())
         if cap_khz is None:
             return None, None
         if objection := self._objection(self._terms, cap_khz):
@@ -209,7 +211,7 @@ class LeaseKeeper:
             if self._terms is None or guard.objection(self._terms, self._betas, speed):
                 break
             chosen = khz
-            if khz <= full_khz * _TRIAL_SPEED:
+            if khz <= full_khz * _COMPARISON_SPEED:
                 break
         return chosen
 

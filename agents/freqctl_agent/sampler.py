@@ -4,10 +4,8 @@ import math
 import threading
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 from freqctl.protocol import MAX_INTERVAL_MS, Interval
-from freqctl_agent import usage
 from freqctl_agent.beta import Sensitivity
 from freqctl_agent.cpufreq.full_speed import DeliveredSpeed
 from freqctl_agent.cpufreq.limiter import Limiter
@@ -18,9 +16,9 @@ from freqctl_agent.host_warnings import HostWarnings
 from freqctl_agent.hostload import CpuTime, HostLoad, installed_cpus
 from freqctl_agent.instructions import RateSource, Sensitivities
 from freqctl_agent.lease import CapState, LeaseKeeper
-from freqctl_agent.settings import Settings
+from freqctl_agent.options import Settings
 from freqctl_agent.sysfs import CPU, Sysfs
-from freqctl_agent.usage import Sample
+from freqctl_agent.usage import joined, mean, seconds_of, speed_of, with_vms
 
 _LONGEST_BLIND_MS = 900_000  # for how long usage waits for libvirt to say which VMs ran
 _OWN_LOAD_SMOOTHING_S = 60  # so that a lull between two bursts does not pass for idleness
@@ -50,16 +48,17 @@ class Sampler:
         self._sensitivities = Sensitivities(rates, settings.sample_s) if rates else None
         self.watts: float | None = None
         self.cpu_wait: float | None = None
-        self._recorded: list[Sample] = []
+        self._recorded: list[Interval] = []
         self._last_ms: int | None = None
         self._cpu_time = CpuTime(0.0, 1)
         self._own_cores = self._mean_own_cores = 0.0
         self._running: set[str] = set()
         self._waits: list[tuple[float, float] | None] = []  # core-seconds: in all, and waited
         self._lock = threading.Lock()
-        self._waiting: list[Sample] = []  # since the VMs were last seen
+        self._waiting: list[Interval] = []  # the samples since the VMs were last seen
         self._online = sysfs.text(f"{CPU}/online")
         self._installed_cpus = installed_cpus(sysfs)
+        self._cpus = 1  # that the last sample's `busy_share` is of
         self.energy = HostEnergy(settings, sysfs, limiter, warnings)
         self.delivered = DeliveredSpeed(settings.frequency_source, sysfs, limiter, warnings)
 
@@ -70,21 +69,18 @@ class Sampler:
     def sample(self) -> None:
         guests = self._read_guests()
         history, now_ms = self._keeper.take_history()
-        samples = self._measure(history, now_ms)
-        self._waiting += samples
-        if samples:
-            self.watts = samples[-1].watts
+        self._waiting += self._measure(history, now_ms)
         if guests is None:
             self._keeper.review(None, None, self.delivered.speed)
             self._note_wait(None)
             self._stop_waiting(now_ms)
         else:
-            speed = _mean_speed(self._waiting)
-            measured, is_trial_due = self._count_instructions(now_ms)
+            speed = mean((speed_of(each), seconds_of(each)) for each in self._waiting) or 1.0
+            measured, is_comparison_due = self._count_instructions(now_ms)
             ran = self.tracker.observe(guests, now_ms, speed, measured)
             contention = self._measure_load(guests, ran, speed)
             self._keeper.review(
-                self.tracker.worst_betas(), contention, self.delivered.speed, is_trial_due
+                self.tracker.worst_betas(), contention, self.delivered.speed, is_comparison_due
             )
             self._record(len(self._waiting), ran)
 
@@ -107,12 +103,13 @@ class Sampler:
             known = [each for each in waits if each]
             total = sum(core_s for core_s, _ in known)
             self.cpu_wait = round(sum(waited for _, waited in known) / total, 6) if total else None
-        return usage.intervals(samples)
+        return joined(samples)
 
     def _record(self, count: int, ran: Mapping[str, Activity]) -> None:
         """Give the oldest `count` of the waiting samples their VMs."""
+        samples = [with_vms(sample, ran, self._cpus) for sample in self._waiting[:count]]
         with self._lock:
-            self._recorded += [replace(sample, vms=ran) for sample in self._waiting[:count]]
+            self._recorded += samples
         del self._waiting[:count]
 
     def _count_instructions(self, now_ms: int) -> tuple[dict[str, Sensitivity], bool]:
@@ -121,21 +118,21 @@ class Sampler:
             return {}, False
         khz, full_khz = self.delivered.flat_out_khz, self.delivered.speed.full_khz
         measured = self._sensitivities.observe(self.tracker.busy_vcpus(), khz, full_khz, now_ms)
-        return measured, self._sensitivities.take_trial(now_ms)
+        return measured, self._sensitivities.take_comparison(now_ms)
 
     def _measure_load(
         self, guests: Sequence[Guest], ran: Mapping[str, Activity], speed: float
     ) -> Contention | None:
         """Tell the host's own load from its VMs', and find how long those waited for a CPU."""
         before, self._running = self._running, {guest.id for guest in guests}
-        cpus, seconds = self._cpu_time.cpus, sum(sample.seconds for sample in self._waiting)
+        cpus, seconds = self._cpu_time.cpus, sum(map(seconds_of, self._waiting))
         if not seconds:
             if not guests:  # nothing is measured yet, and unknown is not idle
                 self._own_cores = min(cpus, self._cpu_time.load_average)
             return None
-        host_cores = sum(sample.host_cores * sample.seconds for sample in self._waiting) / seconds
+        busy_share = mean((each.busy_share, seconds_of(each)) for each in self._waiting) or 0.0
         runs = {vm: each.run_cores for vm, each in ran.items() if each.run_cores is not None}
-        rest = max(0.0, host_cores - sum(runs.values())) * speed
+        rest = max(0.0, busy_share * self._cpus - sum(runs.values())) * speed
         # The rest also holds the work of any VM that came, went or gave no counters.
         is_exact = before | self._running == runs.keys()
         self._own_cores = rest if is_exact else min(rest, self._own_cores)
@@ -176,7 +173,8 @@ class Sampler:
         patience_ms = _LONGEST_BLIND_MS if self.tracker.worst_betas() else 0
         self._record(sum(each.end_ms <= now_ms - patience_ms for each in self._waiting), {})
 
-    def _measure(self, history: Sequence[CapState], now_ms: int) -> list[Sample]:
+    def _measure(self, history: Sequence[CapState], now_ms: int) -> list[Interval]:
+        """The time since the last call, on the monotonic clock and as yet without its VMs."""
         start_ms, self._last_ms = self._last_ms, now_ms
         if start_ms == now_ms:
             return []
@@ -187,31 +185,36 @@ class Sampler:
             return []
         seconds = (now_ms - start_ms) / 1000
         cores = min(max(0.0, busy_s / seconds), cpu_time.cpus)
-        cpus = max(cpu_time.cpus, self._installed_cpus)  # Nova takes idle cores offline
+        self._cpus = max(cpu_time.cpus, self._installed_cpus)  # Nova takes idle cores offline
+        busy_share = cores / self._cpus
         parts = list(_cut(start_ms, now_ms, history))
         speeds = self.delivered.read(seconds)
         # CPUs slow down while a cap is being applied, and so before the history shows it.
         caps_khz = _caps_of(parts) | {self._keeper.settled_cap_khz()}
-        self.delivered.learn(speeds, caps_khz, cores / cpus, now_ms)
-        watts = self.energy.read_watts(seconds, cores / cpus)
+        self.delivered.learn(speeds, caps_khz, busy_share, now_ms)
+        self.watts = watts = self.energy.read_watts(seconds, busy_share)
         online, self._online = self._online, self._sysfs.text(f"{CPU}/online")
         if online != self._online:
             self._installed_cpus = installed_cpus(self._sysfs)
             self._find_counters()
-        return [
-            Sample(
+        samples = []
+        for start, end, state in parts:
+            joules = idle_joules = None
+            if watts is not None:
+                part_s, idle_w = (end - start) / 1000, self.energy.idle.watts_at(state.cap_khz)
+                joules, idle_joules = watts * part_s, min(idle_w, watts) * part_s
+            sample = Interval(
                 start_ms=start,
                 end_ms=end,
                 max_khz=self.delivered.speed.full_khz or state.max_khz,
                 cap_khz=self.delivered.cap_in_effect(state.cap_khz),
-                watts=watts,
-                idle_watts=self.energy.idle.watts_at(state.cap_khz),
-                host_cores=cores,
-                cpus=cpus,
+                joules=joules,
+                idle_joules=idle_joules,
                 delivered_khz=self.delivered.khz,
+                busy_share=busy_share,
             )
-            for start, end, state in parts
-        ]
+            samples.append(sample)
+        return samples
 
     def _find_counters(self) -> None:
         self.energy.find_meter()
@@ -236,8 +239,3 @@ def _cut(
             cut_ms = min(until_ms, start_ms + MAX_INTERVAL_MS)
             yield start_ms, cut_ms, state
             start_ms = cut_ms
-
-
-def _mean_speed(samples: Sequence[Sample]) -> float:
-    seconds = sum(sample.seconds for sample in samples)
-    return sum(sample.speed * sample.seconds for sample in samples) / seconds if samples else 1.0

@@ -19,13 +19,13 @@ from freqctl.drivers.cloud import CloudError
 from freqctl.model import Host, MeasuredCurve
 from freqctl.protocol import Calibration, CurvePoint, Reply, Report
 from freqctl_agent.agent import Agent
-from freqctl_agent.calibration.store import save_calibration
+from freqctl_agent.calibration import save_calibration
 from freqctl_agent.cpufreq.journal import Journal
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.fake import HostClock
+from freqctl_agent.options import Settings
 from freqctl_agent.reporting import Unreachable
 from freqctl_agent.reporting.http import HttpLink
-from freqctl_agent.settings import Settings
 
 LOG = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import pytest
 from freqctl_agent.cpufreq.journal import Journal
 from freqctl_agent.cpufreq.limiter import Limiter, Overridden
 from freqctl_agent.cpufreq.policies import read_policies
-from freqctl_agent.energy.survey import survey
+from freqctl_agent.energy import survey
 from freqctl_agent.sysfs import CPUFREQ
 from tests.support import wait_for
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from freqctl_agent.calibration.fit import Measurement
+from freqctl_agent.calibration import Measurement
 from freqctl_agent.clock import Clock
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.energy import Meter

@@ -12,18 +12,16 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from freqctl.protocol import Calibration
-from freqctl_agent import config, wiring
-from freqctl_agent.calibration.fit import Measurement, fit, watts_for_work
+from freqctl_agent import config
+from freqctl_agent.calibration import Measurement, fit, save_calibration, watts_for_work
 from freqctl_agent.calibration.load import Spinners
-from freqctl_agent.calibration.store import save_calibration
 from freqctl_agent.calibration.sweep import Sweep
 from freqctl_agent.clock import SystemClock
-from freqctl_agent.commands import ENDING_SIGNALS
+from freqctl_agent.commands import ENDING_SIGNALS, exclusive, journal_of
 from freqctl_agent.cpufreq import checks
 from freqctl_agent.cpufreq.limiter import Limiter
-from freqctl_agent.energy.survey import Survey, survey
+from freqctl_agent.energy import Survey, survey
 from freqctl_agent.errors import AgentError
-from freqctl_agent.exclusive import exclusive
 from freqctl_agent.guests import GuestsWithTimeout, LibvirtGuests
 from freqctl_agent.hostload import SystemLoad, installed_cpus
 from freqctl_agent.sysfs import Sysfs
@@ -33,11 +31,10 @@ _SAMPLE_WORK = 0.25
 
 
 def calibrate(
-    file: Path | None, seconds: float, ask_libvirt: bool, allow_offline_cpus: bool = False
+    file: Path | None, seconds: float, ask_libvirt: bool, allow_offline_cpus: bool
 ) -> None:
     conf = config.load(file)
-    sysfs, state_dir = wiring.sysfs(conf), conf.path("state_dir")
-    with exclusive(sysfs.root, state_dir):
+    with exclusive(conf) as sysfs:
         sweep, energy = prepare_sweep(conf, sysfs, seconds, ask_libvirt)
         if not allow_offline_cpus:
             _check_all_online(sysfs)
@@ -50,7 +47,7 @@ def calibrate(
         with restored_if_killed(file), Spinners() as spinners:
             measurements = sweep.run(spinners.set_load, _show_progress)
         calibration = replace(fit(measurements), measured_ms=round(time.time() * 1000))
-        path = save_calibration(state_dir, energy.meter.source, calibration)
+        path = save_calibration(conf.path("state_dir"), energy.meter.source, calibration)
     _show(calibration, energy.meter.source, path)
 
 
@@ -58,7 +55,7 @@ def prepare_sweep(
     conf: config.Config, sysfs: Sysfs, seconds: float, ask_libvirt: bool
 ) -> tuple[Sweep, Survey]:
     """Lift what a killed agent left, and find the meter. From here on, signals cancel the sweep."""
-    limiter = Limiter(sysfs, wiring.journal(conf))
+    limiter = Limiter(sysfs, journal_of(conf))
     limiter.restore()
     energy = survey(sysfs, conf["energy_source"], conf["acpi_meters"])
     guests = GuestsWithTimeout(LibvirtGuests(conf["libvirt_uri"]), _LIBVIRT_TIMEOUT_S)

@@ -4,36 +4,37 @@ import contextlib
 import importlib.util
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from freqctl_agent import config, wiring
+from freqctl_agent import config
+from freqctl_agent.commands import journal_of, service_finder, sysfs_of
 from freqctl_agent.cpufreq import checks
 from freqctl_agent.cpufreq.counters import Counters, NoCounters
 from freqctl_agent.cpufreq.journal import Saved
 from freqctl_agent.cpufreq.limiter import without_caps
 from freqctl_agent.cpufreq.policies import Policy, limit_path, read_policies
-from freqctl_agent.energy.survey import Survey, survey
+from freqctl_agent.energy import Survey, survey
 from freqctl_agent.errors import ConfigError
 from freqctl_agent.sysfs import Sysfs
 
 
 def probe(file: Path | None, sysfs_root: Path | None) -> None:
-    conf = config.Config(config.DEFAULT_PATH)
-    if file or not sysfs_root:
-        conf = _config(file)
+    # The default file describes this host alone, and may be missing or for root's eyes only.
+    has_config = file or (not sysfs_root and os.access(config.DEFAULT_PATH, os.R_OK))
+    conf = config.load(file) if has_config else config.Config(config.DEFAULT_PATH)
     if sysfs_root and not sysfs_root.is_dir():
         raise ConfigError(f"--sysfs-root: {sysfs_root} is not a folder; give one like /sys")
-    sysfs = Sysfs(sysfs_root) if sysfs_root else wiring.sysfs(conf)
+    sysfs = Sysfs(sysfs_root) if sysfs_root else sysfs_of(conf)
     # The cap of an agent that runs is not the host's own limit.
     policies = without_caps(read_policies(sysfs), {} if sysfs_root else _saved(conf))
     found = describe_hardware(conf, sysfs, policies)
     if not sysfs_root:
-        services, doubts = wiring.service_finder(conf)()
+        services, doubts = service_finder(conf)()
         found["warnings"] += _installation_faults(sysfs, policies) + doubts
         found["services"] = sorted(services)
-    _print(**found)
+    _print(found)
 
 
 def describe_hardware(
@@ -61,15 +62,9 @@ def describe_hardware(
     }
 
 
-def _config(file: Path | None) -> config.Config:
-    if file or os.access(config.DEFAULT_PATH, os.R_OK):
-        return config.load(file)
-    return config.Config(config.DEFAULT_PATH)  # there is none, or it is for root's eyes only
-
-
 def _saved(conf: config.Config) -> dict[str, Saved]:
     with contextlib.suppress(PermissionError):
-        return wiring.journal(conf).load()
+        return journal_of(conf).load()
     return {}
 
 
@@ -109,7 +104,7 @@ def _zones(sysfs: Sysfs, energy: Survey) -> list[dict[str, object]]:
     ]
 
 
-def _print(**values: object) -> None:
+def _print(values: Mapping[str, object]) -> None:
     """JSON with one entry a line, since a host may have hundreds of policies of thirty steps."""
 
     def block(entries: object) -> str:

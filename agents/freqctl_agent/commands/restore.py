@@ -2,18 +2,17 @@
 
 from pathlib import Path
 
-from freqctl_agent import config, wiring
+from freqctl_agent import config
+from freqctl_agent.commands import exclusive, journal_of
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.errors import AgentError
-from freqctl_agent.exclusive import exclusive
 from freqctl_agent.host_warnings import first_few
 
 
 def restore(file: Path | None) -> None:
     conf = config.load(file, only=("state_dir", "sysfs_root"))
-    sysfs = wiring.sysfs(conf)
-    with exclusive(sysfs.root, conf.path("state_dir")):
-        limiter = Limiter(sysfs, wiring.journal(conf))
+    with exclusive(conf) as sysfs:
+        limiter = Limiter(sysfs, journal_of(conf))
         saved = limiter.unrestored
         limiter.restore()
     if limiter.unrestored:

@@ -13,16 +13,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from freqctl_agent import config, perf, version, wiring
+from freqctl_agent import config, perf, version
 from freqctl_agent.calibration.load import Spinners
 from freqctl_agent.calibration.sweep import HasVMs, Sweep
+from freqctl_agent.commands import exclusive
 from freqctl_agent.commands.calibrate import prepare_sweep, restored_if_killed
 from freqctl_agent.commands.probe import describe_hardware
 from freqctl_agent.cpufreq.counters import Counters, NoCounters, mean_khz
 from freqctl_agent.cpufreq.full_speed import OFF_THE_CAP
 from freqctl_agent.cpufreq.policies import policy_folder, policy_names
 from freqctl_agent.errors import AgentError
-from freqctl_agent.exclusive import exclusive
 from freqctl_agent.hostload import installed_cpus
 from freqctl_agent.sysfs import CPU, Sysfs
 
@@ -42,8 +42,7 @@ class Point:
 
 def selftest(file: Path | None, out: Path, seconds: float, ask_libvirt: bool) -> None:
     conf = config.load(file)
-    sysfs = wiring.sysfs(conf)
-    with exclusive(sysfs.root, conf.path("state_dir")):
+    with exclusive(conf) as sysfs:
         sweep, _ = prepare_sweep(conf, sysfs, seconds, ask_libvirt)
         limiter, before = sweep.limiter, _settings(sysfs)
         sweep.check_empty()

@@ -155,14 +155,13 @@ class DeliveredSpeed:
     def find_counters(self) -> None:
         """At the start, and whenever CPUs have come or gone."""
         self.close()
+        refusals = []
         try:
             self._counters = Counters(self._sysfs, self._wanted)
         except NoCounters as error:
-            self._warnings.put("counters", *[str(error)] * error.is_refused)
-            self._is_refused = error.is_refused
-        else:
-            self._warnings.clear("counters")
-            self._is_refused = False
+            refusals = [str(error)] if error.is_refused else []
+        self._warnings.put("counters", *refusals)
+        self._is_refused = bool(refusals)
 
     def read(self, seconds: float) -> list[CpuSpeed]:
         """End a sample."""

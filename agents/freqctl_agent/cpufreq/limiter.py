@@ -96,7 +96,8 @@ class Limiter:
         self._release(self._saved.keys() - targets)
         written = {name: khz for name, khz in changes.items() if self._write_cap(name, khz)}
         if refused := self._await(written):
-            self._undo(refused)
+            for name in refused:  # withdraw the request, whatever the kernel made of it
+                self._write_original(name)
             name = next(iter(refused))
             raise Overridden(f"{name} reads {refused[name]} kHz after a cap of {written[name]} kHz")
         self._in_force |= written
@@ -158,11 +159,6 @@ class Limiter:
             time.sleep(self._lag_s)  # let the writes before it show, so that they are undone
             raise Overridden(f"{name} refuses a cap: {error.strerror}") from error
         return True
-
-    def _undo(self, names: Iterable[str]) -> None:
-        """Withdraw requests that were just made, whatever the kernel made of them."""
-        for name in names:
-            self._write_original(name)
 
     def _write_original(self, name: str) -> bool:
         try:

@@ -76,7 +76,7 @@ class Policy:
 
     def cap_for(self, host_cap_khz: int) -> int | None:
         """This policy's share of a host's cap: never slower, and None if it needs none."""
-        return next((khz for khz in self.steps_khz[:-1] if khz >= host_cap_khz), None)
+        return step_for(host_cap_khz, self.steps_khz)
 
 
 def policy_folder(name: str) -> str:

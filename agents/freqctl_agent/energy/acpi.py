@@ -52,7 +52,7 @@ class AcpiMeter:
     def __init__(self, sysfs: Sysfs, paths: Sequence[str]) -> None:
         self._sysfs = sysfs
         self._paths = paths
-        self.lag_s = max(average_s(sysfs, path) for path in paths)
+        self.lag_s = max(average_s(sysfs, path) for path in paths)  # until a change shows in full
 
     def watts(self) -> float | None:
         parts = [read_watts(self._sysfs, path) for path in self._paths]

@@ -2,17 +2,37 @@
 
 from typing import Literal
 
-from freqctl_agent.calibration.store import load_calibration
+from freqctl.protocol import Calibration
+from freqctl_agent.calibration import load_calibration
 from freqctl_agent.cpufreq.limiter import Limiter
-from freqctl_agent.energy import rapl
+from freqctl_agent.energy import rapl, survey
 from freqctl_agent.energy.acpi import AcpiMeter, FreezeWatch
-from freqctl_agent.energy.survey import survey
 from freqctl_agent.host_warnings import HostWarnings
-from freqctl_agent.settings import Settings
+from freqctl_agent.options import Settings
 from freqctl_agent.sysfs import Sysfs
-from freqctl_agent.usage import IdlePower
 
 _RESURVEY_SAMPLES = 12  # without energy, before the agent looks for a meter again
+
+
+class IdlePower:
+    """What the host would draw with nothing to do."""
+
+    def __init__(self, calibration: Calibration | None) -> None:
+        self._points = calibration.points if calibration else ()
+        self._quietest_share = 1.0
+        self._estimate_w = 0.0
+
+    def observe(self, watts: float, busy_share: float) -> None:
+        """Without a calibration, take the quietest sample so far, less its busy share."""
+        if busy_share <= self._quietest_share:
+            self._quietest_share = busy_share
+            self._estimate_w = watts * (1 - busy_share)
+
+    def watts_at(self, khz: int | None) -> float:
+        if not self._points:
+            return self._estimate_w
+        wanted_khz = khz or self._points[-1].khz
+        return min(self._points, key=lambda point: abs(point.khz - wanted_khz)).idle_w
 
 
 class HostEnergy:

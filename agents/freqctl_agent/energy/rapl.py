@@ -130,7 +130,7 @@ class RaplMeter:
         self._counters = [_Counter(sysfs, zone) for zone in zones if zone.counted]
         self._sysfs = sysfs
         self._entries = [zone.path.rpartition("/")[2] for zone in zones]
-        self.is_outdated = False
+        self.is_outdated = False  # zones came or went, so the meter must be found again
 
     def joules(self, seconds: float) -> float | None:
         parts = [counter.joules(seconds) for counter in self._counters]

@@ -9,9 +9,9 @@ from freqctl.protocol import Interval, Reply, Report, Status
 from freqctl_agent.clock import Clock
 from freqctl_agent.errors import AgentError
 from freqctl_agent.host_warnings import HostWarnings
+from freqctl_agent.options import Settings
 from freqctl_agent.reporting.controller_time import ClockOffset
 from freqctl_agent.reporting.spool import Spool
-from freqctl_agent.settings import Settings
 
 _LONGEST_BACK_OFF_S = 900
 _RENEWALS_PER_LEASE = 3

@@ -16,8 +16,8 @@ from freqctl.protocol import MAX_BODY_BYTES, Interval
 from freqctl_agent import storage
 from freqctl_agent.clock import Clock
 from freqctl_agent.host_warnings import HostWarnings
+from freqctl_agent.options import Settings
 from freqctl_agent.reporting.controller_time import Boot, offsets_ms, shift
-from freqctl_agent.settings import Settings
 
 _SHOWN_MS = 86_400_000
 _LEAST_MS = 1000  # a restart can overlap the last run by the clocks' tolerance

@@ -8,7 +8,7 @@ from freqctl import protocol
 from freqctl.clock import to_ms
 from freqctl_agent.agent import Agent
 from freqctl_agent.fake import FakeLibvirt, FakeMachine, HostClock
-from freqctl_agent.settings import Settings
+from freqctl_agent.options import Settings
 from tests.support import ManualClock
 
 FULL_KHZ = 2_600_000

@@ -4,14 +4,13 @@ import threading
 import pytest
 
 from freqctl.protocol import Calibration, CurvePoint
-from freqctl_agent.calibration.fit import Measurement, fit, watts_for_work
-from freqctl_agent.calibration.store import save_calibration
+from freqctl_agent.calibration import Measurement, fit, save_calibration, watts_for_work
 from freqctl_agent.calibration.sweep import Sweep
 from freqctl_agent.cli import main
 from freqctl_agent.cpufreq.journal import Journal
 from freqctl_agent.cpufreq.limiter import Limiter
 from freqctl_agent.cpufreq.policies import limit_path
-from freqctl_agent.energy.survey import survey
+from freqctl_agent.energy import survey
 from freqctl_agent.errors import AgentError
 from freqctl_agent.fake import FakeLibvirt, FakeMachine
 

@@ -2,8 +2,9 @@ import re
 
 import pytest
 
-from freqctl_agent import config, connecting, wiring
+from freqctl_agent import config
 from freqctl_agent.cli import main
+from freqctl_agent.commands import daemon
 from freqctl_agent.errors import ConfigError
 from freqctl_agent.options import OPTS
 from tests.support import ROOT
@@ -20,8 +21,8 @@ def build(tmp_path):
         path = tmp_path / "agent.conf"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         conf = config.load(path)
-        wiring.settings(conf)
-        connecting.link(conf)
+        daemon.settings_of(conf)
+        daemon.link_of(conf)
         return conf
 
     return run
@@ -106,7 +107,7 @@ def test_utf_16_is_refused_by_name(build):
 
 
 def test_restore_works_despite_a_broken_config(rig, tmp_path, capsys, mocker):
-    mocker.patch.object(wiring, "_boot_id", return_value=rig.settings.boot_id)
+    mocker.patch("freqctl_agent.commands.boot_id", return_value=rig.settings.boot_id)
     rig.lease(2_000_000)
     path = tmp_path / "agent.conf"
     path.write_bytes(

@@ -5,15 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freqctl.protocol import Calibration, CurvePoint
-from freqctl_agent.calibration.store import save_calibration
-from freqctl_agent.energy.survey import survey
+from freqctl.protocol import Calibration, CurvePoint, Interval
+from freqctl_agent.calibration import save_calibration
+from freqctl_agent.energy import survey
 from freqctl_agent.fake import FakeMachine
 from freqctl_agent.fake.kernel import FakeKernel
 from freqctl_agent.fake.machine import PACKAGE_RANGE_UJ
 from freqctl_agent.guests import Activity
 from freqctl_agent.sysfs import CPU, HWMON, POWERCAP
-from freqctl_agent.usage import Sample, intervals
+from freqctl_agent.usage import joined, with_vms
 from tests.unit.agent.rig import CORE_W, IDLE_W, Rig
 
 PACKAGE = f"{POWERCAP}/intel-rapl:0/energy_uj"
@@ -155,8 +155,9 @@ def test_without_a_meter_energy_is_missing_and_caps_work_until_one_appears(rig, 
 )
 def test_the_parts_add_up_and_none_is_negative(joules, idle_joules, host_cores, vm_cores):
     vms = {vm: Activity(None, cores) for vm, cores in vm_cores.items()}
-    second = Sample(0, 1000, None, None, joules, idle_joules, round(host_cores, 9), vms)
-    (parts,) = intervals([second])
+    idle_joules, share = min(idle_joules, joules), round(host_cores, 9) / 256
+    second = Interval(0, 1000, joules=joules, idle_joules=idle_joules, busy_share=share)
+    (parts,) = joined([with_vms(second, vms, 256)])
     values = [parts.idle_joules, parts.overhead_joules, *(vm.joules for vm in parts.vms)]
     assert min(values) >= 0
     assert sum(values) == pytest.approx(joules)
@@ -195,3 +196,14 @@ def test_load_is_reported_as_it_would_be_at_full_speed(rig):
     rig.run(30)
     assert rig.controller.status.own_cores == pytest.approx(0.5)
     assert rig.controller.usage("busy").busy_cores == pytest.approx(18 / 26)
+
+
+def test_a_host_that_draws_less_than_its_curves_idle_power_has_no_negative_part(tmp_path):
+    points = tuple(CurvePoint(khz, 3 * IDLE_W, 500) for khz in (1_800_000, 2_600_000))
+    (tmp_path / "state").mkdir()
+    save_calibration(tmp_path / "state", "rapl", Calibration(points, 1.0))
+    rig = Rig(tmp_path)
+    rig.boot_vm("busy", 1.0)
+    rig.run(30)
+    last = rig.controller.intervals[-1]
+    assert (last.idle_joules, last.overhead_joules, last.vms[0].joules) == (last.joules, 0, 0)

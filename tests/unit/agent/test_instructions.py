@@ -60,7 +60,7 @@ def test_a_busy_vm_is_capped_only_if_it_waits_for_memory(tmp_path, share, cap_kh
     rig.run(200)
     assert rig.controller.status.cap_khz == cap_khz
     assert rig.controller.usage("a").beta.mean == pytest.approx(share, abs=0.08)
-    assert seconds_by_cap(rig)[2_400_000] == 10  # two trials, within the limit even at β = 1
+    assert seconds_by_cap(rig)[2_400_000] == 10  # two comparisons, within the limit even at β = 1
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_an_estimate_that_is_too_low_is_corrected_by_the_cap_itself(tmp_path):
     assert rig.controller.status.cap_blocked == "guard"
 
 
-def test_a_trial_takes_a_second_sample_where_caps_are_slow_to_apply(tmp_path, mocker):
+def test_a_comparison_takes_a_second_sample_where_caps_are_slow_to_apply(tmp_path, mocker):
     rig = busy_host(tmp_path)
     write = rig.machine.sysfs.write
     mocker.patch.object(
@@ -132,7 +132,7 @@ def rows(name):
 
 
 def replay(runs):
-    """The estimate after two trials, each at the measured frequency nearest 400 MHz below."""
+    """The estimate after two comparisons, each at the measured frequency nearest 400 MHz below."""
     rates = {
         round(float(run["clock_mhz"]) * 1000): float(run["instructions"]) / float(run["seconds"])
         for run in runs

@@ -6,7 +6,7 @@ import pytest
 
 from freqctl_agent.cli import main
 from freqctl_agent.cpufreq.policies import limit_path
-from freqctl_agent.energy.survey import survey
+from freqctl_agent.energy import survey
 from freqctl_agent.fake import FakeMachine
 from freqctl_agent.sysfs import CPU, CPUFREQ, HWMON, POWERCAP
 from tests.unit.agent.rig import CORE_W, FULL_KHZ, IDLE_W, Rig

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from freqctl_agent import config, wiring
+from freqctl_agent import config
+from freqctl_agent.commands import service_finder
 from freqctl_agent.errors import ConfigError
 from freqctl_agent.services import ServiceFinder
 
@@ -149,7 +150,7 @@ def test_the_operator_adds_and_ignores_services(host, tmp_path):
         "[agent]\nproc_root = proc\nsysfs_root = sys\n"
         "extra_services = minio, storpool_server_1,\nignore_services = redis\n"
     )
-    assert wiring.service_finder(config.load(file))()[0] == {"storpool_server_1"}
+    assert service_finder(config.load(file))()[0] == {"storpool_server_1"}
 
 
 @pytest.mark.parametrize(
@@ -163,7 +164,7 @@ def test_the_operator_adds_and_ignores_services(host, tmp_path):
 def test_a_bad_option_is_named(tmp_path, line, words):
     (tmp_path / "agent.conf").write_text(f"[agent]\n{line}\n")
     with pytest.raises(ConfigError, match=f"agent.conf:2: .*{words}"):
-        wiring.service_finder(config.load(tmp_path / "agent.conf"))
+        service_finder(config.load(tmp_path / "agent.conf"))
 
 
 def test_warns_where_it_sees_only_a_containers_processes(host):

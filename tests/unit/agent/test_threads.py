@@ -8,8 +8,8 @@ from freqctl_agent.agent import Agent
 from freqctl_agent.clock import SystemClock
 from freqctl_agent.fake import FakeLibvirt
 from freqctl_agent.guests import GuestsUnavailable, GuestsWithTimeout
+from freqctl_agent.options import Settings
 from freqctl_agent.reporting.http import HttpLink
-from freqctl_agent.settings import Settings
 from tests.support import wait_for
 from tests.unit.agent.stub import StubController
 

@@ -15,7 +15,7 @@ from freqctl.model import CubicCurve
 from freqctl.protocol import Calibration, CurvePoint
 from freqctl_agent.agent import Agent
 from freqctl_agent.fake import HostClock
-from freqctl_agent.settings import Settings
+from freqctl_agent.options import Settings
 from tests.unit.api.client import Api
 from tests.unit.controller.rig import Scripted, host, vm
 

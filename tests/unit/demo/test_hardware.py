@@ -9,7 +9,7 @@ from freqctl.protocol import VERSION, Reply
 from freqctl_agent.agent import Agent
 from freqctl_agent.cpufreq.policies import limit_path
 from freqctl_agent.fake import HostClock
-from freqctl_agent.settings import Settings
+from freqctl_agent.options import Settings
 
 HOST = Host(name="a", site="x", cores=4, ram_gb=16, cpu_ratio=2)
 SAMPLE_S = 60

@@ -7,8 +7,8 @@ from freqctl.api.tokens import agent_token
 from freqctl.clock import SystemClock
 from freqctl_agent.agent import Agent
 from freqctl_agent.fake import FakeLibvirt, FakeMachine, HostClock
+from freqctl_agent.options import Settings
 from freqctl_agent.reporting.http import HttpLink
-from freqctl_agent.settings import Settings
 from tests.real.nova.lab.control_plane import sql
 from tests.real.nova.lab.layout import AGENT_SECRET, HOSTS
 

@@ -22,8 +22,7 @@ from freqctl import conf, scenario
 from freqctl.model import Limits, Plan, Snapshot
 from freqctl.planners.bcffs import BCFFS
 from freqctl.planners.leastcost import LeastCost
-from freqctl.scenario.fleets import FLEETS, Fleet
-from freqctl.scenario.generator import Recipe, generate
+from freqctl.scenario.generator import FLEETS, Fleet, Recipe, generate
 from freqctl.scenario.sources import Sources
 from freqctl.signals.series import HOUR
 from freqctl.signals.units import Quantity

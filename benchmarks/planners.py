@@ -21,7 +21,7 @@ from freqctl import plugins
 from freqctl.model import VM, Group, Host, Limits, MeasuredCurve, Site, Snapshot, Usage
 from freqctl.model.rules import violations
 from freqctl.planners.rounds import placer_for, plan_round
-from freqctl.scenario.fleets import FLEETS
+from freqctl.scenario.generator import FLEETS
 
 MOST_S = {"bcffs": 1, "leastcost": 2}
 MOST_MB = 1000

@@ -22,7 +22,7 @@ from leastcost import SETTINGS, TARGETS, make_week
 from freqctl.planners.bcffs import BCFFS
 from freqctl.planners.leastcost import LeastCost
 from freqctl.scenario import Scenario
-from freqctl.scenario.fleets import FLEETS
+from freqctl.scenario.generator import FLEETS
 from freqctl.simulator.replay import Terms, simulate
 
 NEW_YEAR = datetime(2010, 1, 1, tzinfo=UTC)

@@ -21,7 +21,7 @@ from freqctl.conf.limits import REAL_CLOUD_MIGRATIONS_PER_HOUR
 from freqctl.errors import ConfigError, InputError
 from freqctl.model import Host
 from freqctl.scenario import SiteInputs
-from freqctl.scenario.settings import spelled
+from freqctl.scenario.writer import spelled
 from freqctl.signals.contracts import as_billed, read_contracts
 from freqctl.signals.readers.csv_table import read_table
 from freqctl.signals.readers.hints import listed

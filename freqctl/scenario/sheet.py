@@ -210,24 +210,22 @@ class Sheet:
 
     def _parsed(self, parse: Callable[[Table], Sequence[_T]], stand_in: _T) -> list[_T]:
         """A table stops at its first bad cell, so the rest is tried again without that row."""
-        values, rows = [stand_in] * len(self.rows), list[int]()
-        for tries in range(_MOST_FAULTS + 1):
-            table = self.table.only(rows) if tries else self.table
+        table, rows = self.table, list(self.rows)
+        for _ in range(_MOST_FAULTS + 1):
             try:
                 found = parse(table)
             except InputError as error:
-                rows = rows if tries else list(self.rows)
                 line = _line_of(str(error).replace(table.source, "", 1))
-                blamed = [row for row in rows if self.table.lines[row] == line]
-                self._add(blamed or rows, error)
-                rows = [row for row in rows if row not in blamed]
-                if not (blamed and rows):
+                blamed = [row for row in rows if self.table.lines[row] == line] or rows
+                self._add(blamed, error)
+                if len(blamed) == len(rows):
                     break
+                rows = [row for row in rows if row not in blamed]
+                table = self.table.only(rows)
             else:
-                if not tries:
+                if table is self.table:
                     return list(found)
-                for row, value in zip(rows, found, strict=True):
-                    values[row] = value
-                return values
+                by_row = dict(zip(rows, found, strict=True))
+                return [by_row.get(row, stand_in) for row in self.rows]
         self.bad_rows.update(rows)
-        return values
+        return [stand_in] * len(self.rows)

@@ -43,11 +43,14 @@ class SiteReader:
             details = self._read_details()
         if details is None:  # which tables are needed is then unknown
             return ()
-        flat = {name: details[name].pop("price_per_kwh", None) for name in names}
-        flat = flat if self.flat_price is None else dict.fromkeys(names, self.flat_price)
-        price_unit = f"{self.currency}/kWh"
-        listed = self._covering(layout.PRICES, [x for x in names if flat[x] is None], price_unit)
+        price_unit, prices = f"{self.currency}/kWh", {}
+        for name in names:
+            own = details[name].pop("price_per_kwh", None)
+            if (flat := own if self.flat_price is None else self.flat_price) is not None:
+                prices[name] = Series.constant(flat, self.start - HISTORY, self.end)
+        listed = self._covering(layout.PRICES, [x for x in names if x not in prices], price_unit)
         self.notes.extend(doubt_unit(self.folder / layout.PRICES, listed, self.currency))
+        prices |= listed
         air_cooled = [name for name in names if "fixed_pue" not in details[name]]
         temperatures = self._covering(layout.TEMPERATURES, air_cooled, "C")
         carbon, day_ahead = {}, {}
@@ -56,17 +59,15 @@ class SiteReader:
                 carbon = self._covering(layout.CARBON, names, "g/kWh")
             if found := find(self.folder, layout.DAY_AHEAD):
                 day_ahead = self._series(found, None, price_unit)
-                for name in sorted(day_ahead.keys() - flat.keys()):
+                for name in sorted(day_ahead.keys() - set(names)):
                     self.notes.append(f"{found}: passed over {shown(name)}, which has no hosts")
         return tuple(
             SiteInputs(
                 name=name,
-                prices=listed[name]
-                if (price := flat[name]) is None
-                else Series.constant(price, self.start - HISTORY, self.end),
+                prices=prices[name],
                 temperatures=temperatures.get(name),
                 carbon=carbon.get(name),
-                day_ahead=day_ahead.get(name) if price is None else None,
+                day_ahead=day_ahead.get(name) if name in listed else None,
                 **details[name],
             )
             for name in names
@@ -91,7 +92,7 @@ class SiteReader:
                     if row not in sheet.bad_rows:
                         details[names[row]]["contract"] = make_contract(terms)
                 except BadTerm as error:
-                    self.faults.add(sheet.table.error(row, ": ".join(error.args)))
+                    self.faults.add(sheet.error(row, ": ".join(error.args)))
             self.notes.extend(sheet.notes())
         return details
 

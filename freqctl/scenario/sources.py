@@ -55,19 +55,17 @@ class Sources:
         sites = list(dict.fromkeys(sites))
         found = {}
         for quantity, path in paths.items():
-            hints = replace(
-                (quantity == Quantity.PRICE and price_hints) or Hints(), quantity=quantity
-            )
+            hints = price_hints if price_hints and quantity == Quantity.PRICE else Hints()
+            hints = replace(hints, quantity=quantity)
             try:
                 found[quantity] = _read(path, sites, hints, conf, notes)
             except NoRate as error:
                 set_in = conf.get_location("currency", "model")
                 if set_in and set_in.location is not cfg.Locations.opt_default:
                     raise
-                conf.set_override("currency", error.currency, "model")
-                notes.append(
-                    f"{path}: all money is now in its {error.currency}; see [model] currency"
-                )
+                money = error.currency
+                conf.set_override("currency", money, "model")
+                notes.append(f"{path}: all money is now in its {money}; see [model] currency")
                 found[quantity] = _read(path, sites, hints, conf, notes)
         # Beside a table of sites, a lone column is one site's, unless it is headed like "price".
         has_table = any(len(each) > 1 for each in found.values())
@@ -151,19 +149,13 @@ def _read(
 ) -> dict[str, Series]:
     """A table with a column for each site, or else the one series that `feed show` reads."""
     currency, rates = conf.model.currency, conf.feeds.currency_rates
-    unit = {Quantity.TEMPERATURE: "C", Quantity.CARBON: "g/kWh"}.get(
-        hints.quantity or Quantity.PRICE
-    )
+    units = {Quantity.TEMPERATURE: "C", Quantity.CARBON: "g/kWh"}
+    unit = units.get(hints.quantity or Quantity.PRICE, f"{currency}/kWh")
     as_table = None
     if not hints.column and not hints.where:
         try:
             found = read_site_columns(
-                path,
-                sites or None,
-                unit or f"{currency}/kWh",
-                rates=rates,
-                notes=notes,
-                hints=hints,
+                path, sites or None, unit, rates=rates, notes=notes, hints=hints
             )
             if found := {site: series for site, series in found.items() if site}:
                 return found

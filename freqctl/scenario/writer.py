@@ -1,9 +1,11 @@
-"""Writes a scenario's folder, which `read` gives back unchanged."""
+"""Writes a scenario as a folder or an archive. `read` gives the folder back unchanged."""
 
 import csv
 import io
 import json
 import math
+import zipfile
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
@@ -14,12 +16,14 @@ from pathlib import Path
 from oslo_config import cfg
 
 from freqctl import conf as options
+from freqctl.conf import limits as limits_conf
 from freqctl.conf import model
 from freqctl.errors import InputError
 from freqctl.model import VM, Contract, Host, Limits, MeasuredCurve, PowerCurve
-from freqctl.scenario import layout, settings
+from freqctl.scenario import layout
 from freqctl.scenario.contents import Lifetime, Scenario
 from freqctl.scenario.reader import About
+from freqctl.signals.readers.limits import MAX_TABLE_BYTES
 from freqctl.signals.series import HOUR_S, Series
 
 Row = Mapping[str, object]
@@ -55,6 +59,30 @@ def save(texts: Mapping[str, str], folder: Path) -> None:
         raise
 
 
+def pack(texts: Mapping[str, str]) -> bytes:
+    """The files as one zip archive, which is how the API hands them over."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in texts.items():
+            archive.writestr(name, text)
+    return buffer.getvalue()
+
+
+def unpack(data: bytes, source: str) -> dict[str, str]:
+    """Only the files that a scenario has, so that no name in the archive becomes a path."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            entries = [entry for entry in archive.infolist() if entry.filename in layout.FILES]
+            if any(entry.file_size > MAX_TABLE_BYTES for entry in entries):
+                raise InputError(f"{source}: the scenario is too large; export a shorter time")
+            texts = {entry.filename: archive.read(entry).decode() for entry in entries}
+    except (zipfile.BadZipFile, zlib.error, UnicodeError):
+        texts = {}
+    if layout.HOSTS not in texts:
+        raise InputError(f"{source}: the reply is not a scenario; see --url")
+    return texts
+
+
 def files(scenario: Scenario, conf: cfg.ConfigOpts, limits: Limits | None = None) -> dict[str, str]:
     """The model and the limits of `conf` go with it. Hosts name only what differs from those."""
     is_new = any(_shape(host.curve) for host in scenario.hosts)
@@ -62,7 +90,7 @@ def files(scenario: Scenario, conf: cfg.ConfigOpts, limits: Limits | None = None
     version = layout.VERSION if is_new or any(x.vm.avoid for x in scenario.lifetimes) else 1
     texts = {
         layout.ABOUT: json.dumps(asdict(About(version, scenario.description))) + "\n",
-        layout.OPTIONS: settings.text(conf, limits),
+        layout.OPTIONS: _options(conf, limits),
         **{name: _table(list(rows)) for name, rows in _tables(scenario, conf).items()},
         layout.USAGE: _usage(scenario.lifetimes),
     }
@@ -76,6 +104,35 @@ def files(scenario: Scenario, conf: cfg.ConfigOpts, limits: Limits | None = None
         if known := {site: each for site, each in series.items() if each}:
             texts[name] = _csv([f"time{unit}", *known], _in_even_steps(list(known.values())))
     return {name: text for name, text in texts.items() if text}
+
+
+def _options(conf: cfg.ConfigOpts, limits: Limits | None) -> str:
+    """scenario.conf: the options of [model] and [limits] that are not at their defaults.
+
+    A real cloud has other defaults than a simulation, so a controller gives the `limits` in force.
+    """
+    sections = []
+    for topic in (model, limits_conf):
+        values = dict(conf[topic.GROUP.name])
+        if topic is limits_conf and limits:
+            values |= {"migrations_per_hour": limits.migrations, "cross_site": limits.cross_site}
+        lines = [
+            f"{option.dest} = {spelled(values[option.dest])}\n"
+            for option in topic.OPTS
+            if values[option.dest] != option.default
+        ]
+        if lines:
+            sections.append(f"[{topic.GROUP.name}]\n{''.join(lines)}")
+    return "\n".join(sections)
+
+
+def spelled(value: object) -> str:
+    """An option's value as a config file has it."""
+    if isinstance(value, dict):
+        return ",".join(f"{key}:{each}" for key, each in value.items())
+    if isinstance(value, bool):
+        return str(value).lower()
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
 def _tables(scenario: Scenario, conf: cfg.ConfigOpts) -> dict[str, Iterable[Row]]:

@@ -9,7 +9,7 @@ from freqctl import conf
 from freqctl.errors import InputError
 from freqctl.model import Contract, Group, MeasuredCurve
 from freqctl.protocol import Calibration, CurvePoint
-from freqctl.scenario import archive, read, writer
+from freqctl.scenario import read, writer
 from tests.support import START
 from tests.unit.api.client import Api
 from tests.unit.controller.rig import Scripted, host, vm
@@ -19,7 +19,7 @@ def export(rig, folder, query=""):
     rig.settle()
     reply = Api(rig).get(f"/v1/scenario{query}")
     assert reply.status_code == 200, reply.text
-    writer.save(archive.unpack(reply.content, "the API"), folder)
+    writer.save(writer.unpack(reply.content, "the API"), folder)
     options = conf.load([folder / "scenario.conf"])
     return read(folder, options), options
 
@@ -99,10 +99,10 @@ def test_an_empty_cloud_or_span_and_too_long_a_span_are_refused(make_rig):
 
 
 def test_only_a_scenarios_own_files_are_unpacked():
-    packed = archive.pack({"hosts.csv": "x", "../elsewhere": "y"})
-    assert archive.unpack(packed, "url") == {"hosts.csv": "x"}
+    packed = writer.pack({"hosts.csv": "x", "../elsewhere": "y"})
+    assert writer.unpack(packed, "url") == {"hosts.csv": "x"}
     with pytest.raises(InputError, match="url: the reply is not a scenario"):
-        archive.unpack(b"<html>", "url")
+        writer.unpack(b"<html>", "url")
 
 
 def test_it_carries_the_contract_and_the_prices_before_it(make_rig, tmp_path):

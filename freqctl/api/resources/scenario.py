@@ -12,7 +12,7 @@ from freqctl.db.ledger import progress
 from freqctl.db.ledger.energy import Point
 from freqctl.errors import InputError
 from freqctl.ledger.query import history
-from freqctl.scenario import archive, writer
+from freqctl.scenario import writer
 from freqctl.scenario.record import SitePast, from_record
 from freqctl.signals.series import HISTORY, Series
 
@@ -50,7 +50,7 @@ def export_scenario(call: Call, query: TimeQuery) -> Download:
     except InputError as error:
         raise ApiError(404, str(error)) from error
     files = writer.files(scenario, call.services.conf, settings.limits)
-    return Download(_ZIP, archive.pack(files), "scenario.zip")
+    return Download(_ZIP, writer.pack(files), "scenario.zip")
 
 
 def _span_ms(query: TimeQuery, settled_ms: int) -> tuple[int, int]:

@@ -91,9 +91,8 @@ def refuse_recipe(args: argparse.Namespace) -> None:
 
 
 def read_recipe(args: argparse.Namespace, conf: "cfg.ConfigOpts", notes: list[str]) -> "Recipe":
-    from freqctl.scenario import betas
-    from freqctl.scenario.fleets import FLEETS
-    from freqctl.scenario.generator import Recipe
+    from freqctl.scenario import traces
+    from freqctl.scenario.generator import FLEETS, Recipe
     from freqctl.scenario.sources import Sources
     from freqctl.signals.readers.reader import checked_hints
     from freqctl.signals.units import Quantity
@@ -105,12 +104,12 @@ def read_recipe(args: argparse.Namespace, conf: "cfg.ConfigOpts", notes: list[st
     }
     hints = checked_hints(vars(args).get, "--", Quantity.PRICE)
     fleet = FLEETS[args.fleet]
-    traces = args.beta_traces
+    folder = args.beta_traces
     return Recipe(
         seed=args.seed,
         fleet=replace(fleet, hosts=args.hosts or fleet.hosts, vms=args.vms or fleet.vms),
         sources=Sources.read({k: v for k, v in paths.items() if v}, args.site, conf, notes, hints),
         start=args.start,
         hours=args.hours,
-        mean_beta=betas.fit_mean_beta(traces) if traces else betas.PLANETLAB_MEAN_BETA,
+        mean_beta=traces.fit_mean_beta(folder) if folder else traces.PLANETLAB_MEAN_BETA,
     )

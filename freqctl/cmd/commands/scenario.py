@@ -60,7 +60,7 @@ def _add_out(parser: argparse.ArgumentParser) -> None:
 
 def _generate(args: argparse.Namespace) -> int:
     from freqctl import conf as options
-    from freqctl.scenario import generator, opendc, writer
+    from freqctl.scenario import generator, traces, writer
 
     if args.beta_traces and (args.beta is not None or args.vm_trace):
         raise ConfigError("--beta-traces: --beta and --vm-trace set β too; give one of the three")
@@ -68,7 +68,7 @@ def _generate(args: argparse.Namespace) -> int:
         raise ConfigError("--vms: the VMs come from --vm-trace; give one of the two")
     writer.require_unused(args.out)
     conf, notes = options.load(args.config), list[str]()
-    trace = opendc.read_trace(args.vm_trace[0], args.vm_trace[1], notes) if args.vm_trace else None
+    trace = traces.read_trace(args.vm_trace[0], args.vm_trace[1], notes) if args.vm_trace else None
     recipe = replace(read_recipe(args, conf, notes), fixed_beta=args.beta, trace=trace)
     scenario = generator.generate(recipe, conf)
     writer.write(scenario, args.out, conf)
@@ -79,11 +79,11 @@ def _generate(args: argparse.Namespace) -> int:
 
 def _export(client: Client, args: argparse.Namespace) -> None:
     from freqctl import conf as options
-    from freqctl.scenario import archive, layout, read, writer
+    from freqctl.scenario import layout, read, writer
 
     writer.require_unused(args.out)
     reply = client.request("GET", "scenario", query=period_query(args))
-    files = archive.unpack(reply.content, reply.url)
+    files = writer.unpack(reply.content, reply.url)
     writer.save(files, args.out)
     conf = options.load([args.out / layout.OPTIONS] if layout.OPTIONS in files else [])
     _print_written(read(args.out, conf), args.out, "--planner recorded --planner leastcost")

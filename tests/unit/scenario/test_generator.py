@@ -7,9 +7,8 @@ import pytest
 
 from freqctl import conf
 from freqctl.errors import InputError
-from freqctl.scenario import betas, opendc, read, write
-from freqctl.scenario.fleets import FLEETS
-from freqctl.scenario.generator import Recipe, generate
+from freqctl.scenario import read, traces, write
+from freqctl.scenario.generator import FLEETS, Recipe, generate
 from freqctl.scenario.sources import Sources
 from freqctl.signals.units import Quantity
 from tests.support import SHARED, needs_shared
@@ -99,7 +98,7 @@ def test_beta_is_fitted_to_the_mean_of_each_vms_mean(tmp_path, packing):
     (day / "README.md").write_text("Traces")
     (day / ".DS_Store").write_bytes(b"\0\1")
     source = shutil.make_archive(tmp_path / "all", packing, day.parent) if packing else day.parent
-    assert betas.fit_mean_beta(tmp_path / source) == pytest.approx(0.3)
+    assert traces.fit_mean_beta(tmp_path / source) == pytest.approx(0.3)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +108,7 @@ def test_beta_is_fitted_to_the_mean_of_each_vms_mean(tmp_path, packing):
 def test_a_bad_trace_is_named(tmp_path, content, message):
     (tmp_path / "vm").write_text(content)
     with pytest.raises(InputError, match=message):
-        betas.fit_mean_beta(tmp_path)
+        traces.fit_mean_beta(tmp_path)
 
 
 def test_an_archive_with_a_password_is_refused(tmp_path):
@@ -117,13 +116,13 @@ def test_an_archive_with_a_password_is_refused(tmp_path):
         archive.writestr("vm", "5\n")
         archive.getinfo("vm").flag_bits |= 1
     with pytest.raises(InputError, match=r"locked\.zip: cannot unpack it"):
-        betas.fit_mean_beta(tmp_path / "locked.zip")
+        traces.fit_mean_beta(tmp_path / "locked.zip")
 
 
 @needs_shared
 def test_the_default_beta_is_planetlabs():
-    fitted = betas.fit_mean_beta(SHARED / "data/usage/planetlab-20110303.tar.gz")
-    assert round(fitted, 4) == betas.PLANETLAB_MEAN_BETA
+    fitted = traces.fit_mean_beta(SHARED / "data/usage/planetlab-20110303.tar.gz")
+    assert round(fitted, 4) == traces.PLANETLAB_MEAN_BETA
 
 
 def test_an_opendc_trace_gives_the_vms_moved_to_the_start(tmp_path):
@@ -137,7 +136,7 @@ def test_an_opendc_trace_gives_the_vms_moved_to_the_start(tmp_path):
         "7,2013-08-12 15:00:00+00:00,5400000,2,1000\n"
         "7,2013-08-12 15:30:00+00:00,1800000,2,5100\n"
     )
-    trace = opendc.read_trace(tmp_path / "meta.csv", tmp_path / "trace.csv", [])
+    trace = traces.read_trace(tmp_path / "meta.csv", tmp_path / "trace.csv", [])
     traced, unknown = generate(replace(SMALL, trace=trace, hours=None, start=at(0))).lifetimes
     assert (traced.vm.cores, traced.vm.ram_gb, traced.vm.beta, traced.end) == (2, 8, 0.4, at(2))
     assert traced.usage == ((at(0), 0.2), (at(1.5), 1))

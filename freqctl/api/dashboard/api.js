@@ -6,10 +6,13 @@ export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token.trim());
 export const forgetToken = () => sessionStorage.removeItem(TOKEN);
 
+// A valid token is printable ASCII. With other characters, `fetch` would fail as if the controller were down.
+const sendable = (token) => token.replace(/[^ -~]+/g, encodeURI);
+
 async function request(method, parts, query = {}, body = undefined) {
   const given = Object.entries(query).filter(([, value]) => value != null && value !== "");
   const url = `v1/${parts.map(encodeURIComponent).join("/")}?${new URLSearchParams(given)}`;
-  const headers = hasToken() ? { Authorization: `Bearer ${encodeURI(sessionStorage.getItem(TOKEN))}` } : {};
+  const headers = hasToken() ? { Authorization: `Bearer ${sendable(sessionStorage.getItem(TOKEN))}` } : {};
   if (body) headers["Content-Type"] = "application/json";
   const response = await fetch(url, { method, headers, body, signal: AbortSignal.timeout(30_000) }).catch(() => {
     throw new Error("The controller does not answer. What is shown may be out of date.");

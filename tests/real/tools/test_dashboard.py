@@ -272,3 +272,14 @@ def test_a_hosts_page_shows_its_learned_curve_among_its_readings(make_rig, serve
     assert chart.locator("circle").count() > 20
     expect(page.get_by_text("learned from its own readings")).to_contain_text("by BMC")
     expect(page.get_by_text("off it on average")).to_contain_text("min old")
+
+
+def test_a_token_may_hold_any_printable_ascii(make_rig, serve, page):
+    secret = '100% of ^[these]{signs}|"count"'
+    rig = make_rig(HOSTS, VMS, f"{TOKENS}[token:odd]\nsecret = {secret}\n")
+    rig.tick()
+    page.goto(serve(rig))
+    sign_in(page, "€ cannot be in a header")
+    expect(page.get_by_role("alert")).to_have_text("the token is not valid")
+    sign_in(page, secret)
+    expect(page.get_by_title("Signed in as odd")).to_be_visible()

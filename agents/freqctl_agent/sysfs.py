@@ -6,6 +6,7 @@ from pathlib import Path
 
 CPU = "devices/system/cpu"
 CPUFREQ = f"{CPU}/cpufreq"
+NODE = "devices/system/node"
 POWERCAP = "class/powercap"
 HWMON = "class/hwmon"
 

@@ -35,7 +35,7 @@ def survey(
         faults.append(fault)
     if wanted != "acpi":
         faults += _rapl_faults(sysfs, zones)
-        if rapl.count_packages(zones) < max(packages, rapl.least_packages(zones)):
+        if rapl.count_packages(zones) < max(packages, rapl.least_packages(sysfs, zones)):
             faults.append(
                 "A CPU package has no RAPL zone, as when all its CPUs are offline. Energy is "
                 "reported as missing until it returns."

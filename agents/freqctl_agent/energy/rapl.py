@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from freqctl_agent.sysfs import CPU, POWERCAP, Sysfs
+from freqctl_agent.sysfs import CPU, NODE, POWERCAP, Sysfs
 
 _MOST_ZONE_WATTS = 2000  # more is a counter that was reset, and only looks as if it wrapped
 _HEADROOM = 1.5  # by how much power may have risen unseen, when asking if it wrapped twice
 _SHORT_S = 30  # no counter wraps twice in this time: the smallest range is 65 kJ
 _MOST_PACKAGE_WATTS, _MOST_DRAM_WATTS = 700, 200  # where a zone does not state its own limit
 _SAME_COUNTER_UJ = 5_000_000  # how far one counter moves between two reads, at the very most
+_OTHER_SOCKET = 20  # the least NUMA distance between sockets; nodes within one are nearer
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,25 @@ def count_packages(zones: Sequence[Zone]) -> int:
     return len(_package_numbers(zones))
 
 
-def least_packages(zones: Sequence[Zone]) -> int:
-    """How many packages the host must have, by the numbers of those that show."""
-    return max(_package_numbers(zones), default=-1) + 1
+def least_packages(sysfs: Sysfs, zones: Sequence[Zone]) -> int:
+    """How many packages a host with RAPL must have, by its zones' numbers and by its topology."""
+    if not (numbers := _package_numbers(zones)):
+        return 0
+    online = {f"cpu{cpu}" for cpu in sysfs.cpus("online")}
+    sockets = {sysfs.number(f"{CPU}/{cpu}/topology/physical_package_id") for cpu in online}
+    return max(max(numbers) + 1, len(sockets - {None}) + _has_offline_socket(sysfs, online))
+
+
+def _has_offline_socket(sysfs: Sysfs, online: set[str]) -> bool:
+    """An offline CPU has no topology, but stays in its NUMA node. A socket may have several."""
+    nodes = sysfs.names(NODE, r"node[0-9]+")
+    cpus = [set(sysfs.names(f"{NODE}/{node}", r"cpu[0-9]+")) for node in nodes]
+    for node, own in zip(nodes, cpus, strict=True):
+        distances = zip(sysfs.numbers(f"{NODE}/{node}/distance"), cpus, strict=False)
+        nearest_online = min((far for far, theirs in distances if theirs & online), default=0)
+        if own and nearest_online >= _OTHER_SOCKET:
+            return True
+    return False
 
 
 def _package_numbers(zones: Sequence[Zone]) -> set[int]:

@@ -61,8 +61,8 @@ class Guest:
         ours, theirs = socket.socketpair()
         # Software emulation needs no /dev/kvm, and has no frequency driver or RAPL of its own.
         command = f"""
-            qemu-system-x86_64 -accel tcg -smp 4 -m 1024 -nodefaults -nic none -display none
-            -no-reboot -kernel {CACHE}/vmlinuz -initrd {CACHE}/initramfs.cpio
+            qemu-system-x86_64 -accel tcg -smp 4,sockets=1 -m 1024 -nodefaults -nic none
+            -display none -no-reboot -kernel {CACHE}/vmlinuz -initrd {CACHE}/initramfs.cpio
             -append 'console=ttyS0 quiet panic=-1 {_FAST} freqctl_guest units={units}'
             -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap
             -serial file:{self._console}

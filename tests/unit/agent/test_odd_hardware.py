@@ -8,7 +8,7 @@ from freqctl_agent.cli import main
 from freqctl_agent.cpufreq.policies import limit_path
 from freqctl_agent.energy import survey
 from freqctl_agent.fake import FakeMachine
-from freqctl_agent.sysfs import CPU, CPUFREQ, HWMON, POWERCAP
+from freqctl_agent.sysfs import CPU, CPUFREQ, HWMON, NODE, POWERCAP
 from tests.unit.agent.rig import CORE_W, FULL_KHZ, IDLE_W, Rig
 
 
@@ -157,13 +157,59 @@ def test_a_package_that_goes_and_returns_never_halves_the_watts(tmp_path, is_awa
     if is_away_at_the_start:
         rig.restart()
     rig.run(120)
-    if not is_away_at_the_start:  # or nothing shows that there is a second one
+    if not is_away_at_the_start:  # or nothing in this tree shows that there is a second one
         assert (watts_of(rig.controller.intervals), rig.warned("no RAPL zone")) == ({IDLE_W}, True)
     for zone in ("intel-rapl:1", "intel-rapl:1:0"):
         shutil.move(tmp_path / zone, zones / zone)
     rig.machine._shares = shares
     rig.run(80)
     assert rig.controller.status.watts == pytest.approx(IDLE_W)
+
+
+def lay_out(machine, sockets, distances, offline):
+    """Give each CPU a socket and a NUMA node of its own. A node without CPUs may follow."""
+    for node, row in enumerate(distances):
+        machine.sysfs.put(f"{NODE}/node{node}/distance", row)
+    for cpu, socket in enumerate(sockets):
+        (machine.root / NODE / f"node{cpu}/cpu{cpu}").mkdir()
+        machine.set_online(cpu, cpu not in offline)
+        if cpu not in offline:
+            machine.sysfs.put(f"{CPU}/cpu{cpu}/topology/physical_package_id", socket)
+
+
+ONE_SOCKET = "0000", ["10 12 12 12", "12 10 12 12", "12 12 10 12", "12 12 12 10"]
+TWO_SOCKETS = "0011", ["10 11 21 21", "11 10 21 21", "21 21 10 11", "21 21 11 10"]
+
+
+@pytest.mark.parametrize(
+    ("layout", "offline", "packages", "is_whole"),
+    [
+        pytest.param(TWO_SOCKETS, (), 1, False, id="a socket that runs has no zone"),
+        pytest.param(TWO_SOCKETS, (2, 3), 1, False, id="the last socket is offline"),
+        pytest.param(TWO_SOCKETS, (), 2, True, id="all is there"),
+        pytest.param(TWO_SOCKETS, (1, 3), 2, True, id="half of each socket is offline"),
+        pytest.param(ONE_SOCKET, (1, 2, 3), 1, True, id="nodes of the one socket are offline"),
+        pytest.param(("0", ["10 50", "50 10"]), (), 1, True, id="far memory has no CPU"),
+        pytest.param(("00", ["10 20", "20 10"]), (), 1, True, id="the firmware has no distances"),
+        pytest.param(("00", ["10", ""]), (1,), 1, True, id="distances cannot be read"),
+    ],
+)
+def test_a_package_that_is_missing_from_the_start_shows_in_the_topology(
+    tmp_path, layout, offline, packages, is_whole
+):
+    machine = FakeMachine(tmp_path / "sys", cpus=len(layout[0]), packages=packages)
+    lay_out(machine, *layout, offline)
+    rig = Rig(tmp_path, machine)
+    rig.run(20)
+    assert watts_of(rig.controller.intervals) == ({IDLE_W} if is_whole else set())
+    assert rig.warned("no RAPL zone") != is_whole
+
+
+def test_a_host_without_rapl_is_not_told_that_a_package_is_missing(machine):
+    lay_out(machine, *TWO_SOCKETS, offline=())
+    shutil.rmtree(machine.root / POWERCAP)
+    [fault] = survey(machine.sysfs).faults
+    assert fault.startswith("No energy meter can be read")
 
 
 @pytest.mark.parametrize("earlier_w", [None, 20])

@@ -68,11 +68,15 @@ def rewind(connection: sa.Connection, round_ms: int, now_ms: int) -> None:
     stays, charges, hours = tables.stays, tables.charges, tables.host_hours
     later_stays = sa.select(stays.c.id).where(stays.c.start_ms > round_ms)
     connection.execute(charges.delete().where(charges.c.stay_id.in_(later_stays)))
-    for table in (stays, tables.facts, tables.tariffs, tables.site_history):
-        connection.execute(table.delete().where(table.c.start_ms > round_ms))
-    for table in (charges, tables.site_revenue, tables.site_energy, tables.trial_sums):
-        connection.execute(table.delete().where(table.c.period_ms > round_ms))
-    for ms in (tables.trials.c.start_ms, tables.host_history.c.hour_ms, tables.kinds.c.since_ms):
+    for ms in (
+        *(table.c.start_ms for table in (stays, tables.facts, tables.tariffs, tables.trials)),
+        *(table.c.period_ms for table in (charges, tables.site_revenue, tables.site_energy)),
+        tables.site_history.c.start_ms,
+        tables.site_demand.c.quarter_ms,
+        tables.host_history.c.hour_ms,
+        tables.trial_sums.c.period_ms,
+        tables.kinds.c.since_ms,
+    ):
         connection.execute(ms.table.delete().where(ms > round_ms))
     for table in (tables.facts, tables.tariffs):
         connection.execute(table.update().where(table.c.end_ms > round_ms), {"end_ms": FOREVER})

@@ -45,6 +45,16 @@ def test_load_that_was_moved_in_and_raised_the_peak_is_a_loss(charged):
     assert charged.savings().demand_saved == pytest.approx(-0.06 * price_for(2))
 
 
+def test_time_that_a_jump_of_the_clock_made_up_sets_no_peak(charged):
+    one = [host("a"), host("b", state=HostState.DOWN)]
+    charged.observe(0, HOUR, hosts=one)
+    [before] = charged.savings().demand
+    charged.observe(9 * HOUR, 9 * HOUR + 900, hosts=[host("a"), host("b")])
+    assert charged.savings().demand[0].kw > before.kw
+    charged.observe(HOUR + 1000, hosts=one)
+    assert charged.savings().demand[0].kw == pytest.approx(before.kw)
+
+
 def test_without_a_demand_charge_nothing_is_stored(rig):
     rig.observe(0, HOUR)
     assert (rig.savings().demand, rig.rows("site_demand")) == ([], [])

@@ -224,7 +224,7 @@ def _host_sums(segment: Segment, booked: Iterable[_Booked]) -> HostSums:
         capped_ms=ms if segment.cap_mhz else 0,
         metered_ms=0 if metered_joules is None else ms,
         idle_ms=ms if is_idle else 0,
-        mhz_ms=(segment.cap_mhz or (run and run.max_mhz) or segment.facts.max_mhz) * on_ms,
+        mhz_ms=(segment.cap_mhz or segment.host.max_mhz) * on_ms,
         work_ms=segment.work_share * on_ms,
         measured_joules=metered_joules or 0.0,
         modelled_joules=drawn.it_joules - (metered_joules or 0.0),

@@ -44,10 +44,9 @@ def charge(segments: Iterable[Segment], vms: Collection[str]) -> dict[Key, list[
 def _spans(segment: Segment) -> Iterator[tuple[Claim, Span]]:
     """Each VM's span of a segment, with every amount but the money."""
     start_ms, end_ms, ms = segment.start_ms, segment.end_ms, segment.ms
-    run, site = segment.run, segment.site
+    run, site, max_mhz = segment.run, segment.site, segment.host.max_mhz
     measured = _measured_joules(segment)
     joules = _modelled_joules(segment) if measured is None else measured
-    max_mhz = run.max_mhz if run and run.max_mhz else segment.facts.max_mhz
     for claim in segment.claims:
         kwh_nano = joules.get(claim.stay.vm, 0.0) / JOULES_PER_KWH * NANO
         mhz, beta_ppm_ms = None, 0

@@ -190,8 +190,7 @@ class Segment:
     @property
     def speed(self) -> float:
         """Its confirmed frequency, over full speed."""
-        run = self.run
-        return run.cap_mhz / run.max_mhz if run and run.cap_mhz and run.max_mhz else 1.0
+        return self.cap_mhz / self.host.max_mhz if self.cap_mhz else 1.0
 
     @property
     def work_share(self) -> float:
@@ -212,6 +211,7 @@ class Segment:
 
     def lost_revenue(self, mhz: int) -> float:
         costs = Costs(tariff=tariff_of(self.quarter.rates))
+        mhz = min(mhz, self.host.max_mhz)
         return revenue_loss_per_h(self.host, self.vms, mhz, costs) * self.ms / HOUR_MS
 
     def modelled_joules(self, mhz: int | None, *, empty: bool = False) -> float:
@@ -251,7 +251,7 @@ def cut_hour(
                 run=run,
                 claims=claims,
                 arrivals=[stay for stay in stays if stay.start_ms == start_ms],
-                host=_host(facts),
+                host=_host(facts, run),
                 vms=_vms(claims, run),
             )
 
@@ -290,7 +290,8 @@ def _claims(believed: Mapping[Stay, tuple[int, int]], run: Run | None, ms: int) 
     return list(best.values())
 
 
-def _host(facts: HostFacts) -> Host:
+def _host(facts: HostFacts, run: Run | None) -> Host:
+    """Full speed follows the load, so a report's counts before that of the last round."""
     return Host(
         name="",
         site=facts.site,
@@ -299,7 +300,7 @@ def _host(facts: HostFacts) -> Host:
         cpu_ratio=facts.cpu_ratio,
         ram_ratio=facts.ram_ratio,
         own_cores=facts.own_cores,
-        steps_mhz=(facts.max_mhz,),
+        steps_mhz=(run.max_mhz if run and run.max_mhz else facts.max_mhz,),
         curve=facts.measured or facts.cubic or CubicCurve(),
         powers_off=False,  # empty, it draws its idle power: only a host that is off draws nothing
     )

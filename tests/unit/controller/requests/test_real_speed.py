@@ -3,6 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
+from freqctl.model import CubicCurve
 from tests.unit.agent.hardware import deaf, epyc, xeon
 from tests.unit.agent.rig import Rig as AgentRig
 from tests.unit.api.client import Api
@@ -67,6 +68,18 @@ def test_the_discount_is_for_the_speed_that_was_really_lost(run, tmp_path):
     assert (shown["cap_mhz"], shown["delivered_mhz"]) == (2000, 2000)
     assert agent.worst_slowdown == pytest.approx(0.14)
     assert {(s["max_mhz"], s["mhz"]) for s in spans(cloud)} == {(3400, 3400), (3400, 2000)}
+
+
+def test_savings_count_from_the_measured_full_speed_and_not_from_the_top_step(run, tmp_path):
+    cloud, _, _ = run(epyc(tmp_path / "sys"), 0.2, Deepest())
+    report, curve = Api(cloud).get("/v1/savings").json, CubicCurve()
+    hours, modelled = report["host_hours"]["capped"], report["modelled"]
+    assert hours > 0.1
+    saved_w = curve.peak_at(3400) - curve.peak_at(2000)  # the VM fills its host
+    pue = Api(cloud).get("/v1/sites/east").json["pue"]
+    assert modelled["caps"]["kwh"] == pytest.approx(saved_w * hours / 1000 * pue)
+    given_up = 0.018 * 4 * 0.2 * (3400 - 2000) / 1000 * hours
+    assert report["levers"]["revenue_given_up"] == pytest.approx(given_up, rel=0.03)
 
 
 def test_list_price_and_steps_follow_the_all_core_frequency(run, tmp_path):

@@ -156,3 +156,24 @@ def test_a_host_that_is_off_saves_what_its_meter_showed_it_idle_less_its_bmc_and
     report = rig.savings()
     assert report.accounts[Account.POWER_OFF].it_joules / 3600 == pytest.approx(2 * (70 - 10) - 20)
     assert report.accounts[Account.IDLE_METERED].host_ms == 2 * HOUR * 1000
+
+
+@pytest.mark.parametrize("last_round_mhz", [3400, 1900, 3900])
+def test_a_cap_saves_against_the_full_speed_that_its_host_measured(rig, last_round_mhz):
+    """Full speed follows the load, so the last round may have seen another."""
+    curve = MeasuredCurve((2000.0, 3400.0), (50.0, 50.0), (90.0, 210.0))
+    rig.observe(0, HOUR, hosts=[host("a", curve=curve, steps_mhz=(1500, last_round_mhz))])
+    busy = usage("web", busy_cores=1.0)
+    rig.report("a", interval(0, HOUR, busy, mhz=2000, max_khz=3_400_000))
+    report, full_w, capped_w = rig.savings(), 50 + 0.25 * 160, 50 + 0.25 * 3400 / 2000 * 40
+    assert report.accounts[Account.BASELINE].it_joules / HOUR == pytest.approx(full_w)
+    assert report.saved.it_joules / HOUR == pytest.approx(full_w - capped_w)
+    assert rig.owed().modelled_kwh_nano / 1e6 == pytest.approx(capped_w)
+    assert report.net == pytest.approx((full_w - capped_w) / 1000 * 0.15 - 0.018 * 0.25 * 1.4)
+
+
+def test_a_planned_cap_above_the_measured_full_speed_saves_and_loses_nothing(rig):
+    rig.observe(0, HOUR, hosts=[host("a", steps_mhz=(3000, 3900))], planned={"a": 3000})
+    rig.report("a", interval(0, HOUR, "web", max_khz=2_900_000))
+    planned = rig.savings().accounts[Account.PLANNED_CAPS]
+    assert (planned.joules, planned.lost_revenue) == (0, 0)

@@ -5,8 +5,9 @@
     leastcost   this project's own planner
     rounds      how the controller and the simulator call any of them, after `relief`
     held_back   which limit stands in the way of a saving
+    site_caps   the caps that keep a site under its ceiling
 
-Modules that start with an underscore hold the snapshot as arrays.
+`_tables` holds a snapshot as arrays, and `_cloud` the changes that a planner makes to it.
 """
 
 BUILT_IN = ("bfd", "bcf", "bcffs", "leastcost")

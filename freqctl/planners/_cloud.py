@@ -1,51 +1,31 @@
-"""Which VM is where while a planner works: `model.rules`, answered for all hosts at once."""
+"""Which VM is where while a planner works, where else it may go, and what that costs.
+
+This is `model.rules` and `model.tradeoff`, answered for all hosts at once.
+"""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from freqctl.model import VM, Plan, Snapshot, contention, power
-from freqctl.model.numbers import Floats
+from freqctl.model import VM, Plan, Snapshot, Tariff, contention, power
+from freqctl.model.numbers import Floats, Ints, Mask
 from freqctl.model.rules import CORES, RAM_GB, ROOM_TOLERANCE, size_of
-from freqctl.planners._hosts import HostTable, Ints, Mask, floats, ints, mask
-from freqctl.planners._vms import (
+from freqctl.planners._tables import (
     NOWHERE,
+    SLACK,
     Loads,
-    VMTable,
-    revenue_loss_per_h,
+    floats,
+    host_table,
+    ints,
+    mask,
     sum_by_host,
-    usable_steps,
-    watts,
+    vm_table,
 )
 
 NO_ZONE = -1
-SLACK = ROOM_TOLERANCE / 2  # so that what fits here also fits by the rules, whatever the rounding
-Table = TypeVar("Table")
-
-
-class _LastTable(Generic[Table]):
-    """Keeps the last table built: the steps of a round read the same tuples. It alters no plan."""
-
-    def __init__(self, build: Callable[[Any, Table | None], Table]) -> None:
-        self._build = build
-        self._last: tuple[object, Table] = (), build((), None)
-
-    def __call__(self, given: tuple[object, ...]) -> Table:
-        known, table = self._last
-        if known is not given and known != given:
-            self._last = _, table = given, self._build(given, table)
-        return table
-
-    def remember(self, given: tuple[object, ...], table: Table) -> None:
-        self._last = given, table
-
-
-_host_table = _LastTable[HostTable](lambda hosts, earlier: HostTable(hosts))
-_vm_table = _LastTable[VMTable](VMTable)
 
 
 class Cloud:
@@ -53,20 +33,20 @@ class Cloud:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
-        self.hosts = hosts = _host_table(snapshot.hosts)
+        self.hosts = hosts = host_table(snapshot.hosts)
         by_name = {site.name: site for site in snapshot.sites}
         self.sites = [by_name[name] for name in hosts.site_names]
-        self.per_it_kwh = floats(map(snapshot.costs.per_it_kwh, self.sites))[hosts.site]
+        self.per_it_kwh = floats(map(snapshot.costs.per_it_kwh, self.sites))  # of each site
         stale = hosts.stale | mask(site.stale for site in self.sites)[hosts.site]
         self.trusted = hosts.in_service & ~stale  # may be capped, and take part in moves
         self.zone_of_site = self._zones_of_sites()
         self.zone = np.where(self.trusted, self.zone_of_site[hosts.site], NO_ZONE)
 
-        self.vms = vms = _vm_table(snapshot.vms)
+        self.vms = vms = vm_table(snapshot.vms)
         self.placed, self.waiting = vms.placed, vms.waiting
-        self.homes = vms.homes(hosts)
-        self.count = np.bincount(self.homes, minlength=len(hosts))
-        self.used = np.array([self.by_home(taken) for taken in vms.size])  # by resource and host
+        self.homes, used = vms.on_hosts(hosts)
+        self.count = np.bincount(self.homes, minlength=len(hosts))  # of VMs
+        self.used, self.free = used.copy(), hosts.usable - used  # by resource and host
 
         # Where no host can have more vCPUs than CPUs, there is no headroom to keep.
         most_vcpus = np.maximum(hosts.offered_cores, self.used[CORES])
@@ -124,16 +104,12 @@ class Cloud:
         cores, ram_gb = self.used[CORES] / hosts.offered_cores, self.used[RAM_GB]
         return np.asarray(power.utilisation(cores, ram_gb / hosts.offered_ram_gb))
 
-    def free(self) -> Floats:
-        """By resource and host."""
-        return np.asarray(self.hosts.usable - self.used)
+    def with_room_for(self, vm: VM, among: Mask) -> Mask:
+        return _fits(vm, self.free, among)
 
-    def has_room_for(self, vm: VM) -> Mask:
-        fits = np.ones(len(self.hosts), np.bool_)
-        for resource, taken in enumerate(size_of(vm)):
-            if taken:
-                fits &= self.hosts.usable[resource] - self.used[resource] >= taken - SLACK
-        return fits
+    def has_room_on(self, host: int, vm: VM) -> bool:
+        sizes = zip(self.free[:, host].tolist(), size_of(vm), strict=True)
+        return all(free >= taken - SLACK for free, taken in sizes if taken)
 
     def cpu_of(self, vm: VM) -> Floats:
         """Its `contention.cpu_demand`."""
@@ -186,35 +162,29 @@ class Cloud:
             )
         return allowed
 
-    def usable_steps(self, loads: Loads, rows: Ints) -> Mask:
-        """The steps that neither a slowdown limit nor `max_overload` rules out."""
-        return usable_steps(self.hosts, loads, rows) & self.headroom_steps(rows)
-
-    def costs_per_h(self, where: Ints) -> Floats:
-        """Energy, carbon and lost revenue by host and step, with each VM on its host in `where`."""
-        hosts, rows = self.hosts, np.arange(len(self.hosts))
-        loads = self.loads.by_host(where, len(hosts))
-        cost = watts(hosts, loads, rows) / 1000 * self.per_it_kwh[:, None]
-        cost += revenue_loss_per_h(loads.billed_cores, hosts.mhz, self.snapshot.costs.tariff)
-        return np.asarray(cost * ((loads.cores > 0) | ~hosts.powers_off)[:, None])
+    def may_be_capped(self) -> Ints:
+        return np.flatnonzero((self.count > 0) & self.trusted)
 
     def may_leave(self) -> Mask:
         """Which of the `placed` VMs may migrate."""
         return np.asarray(self._may_move & (self.trusted & self.hosts.on)[self.homes])
 
     def open_to(self, vm: VM) -> Mask:
-        """The hosts where `vm` may be, room aside. It is waiting, or `may_leave`. Read only."""
+        """The hosts that would take `vm`, which is waiting or `may_leave`, if they were empty.
+
+        Callers share the mask, and must not change it.
+        """
         home = self.home_of(vm)
         zone = None if home == NOWHERE else self.zone.item(home)
-        key = (zone, vm.sites, vm.cores, vm.ram_gb)
+        key = zone, vm.sites, size_of(vm)
         allowed = self._open_to.get(key)
         if allowed is None:
             allowed = self._open_to[key] = self._accepting(vm, zone)
         if vm.avoid:
             allowed = allowed & ~self.hosts.named(vm.avoid)
         if home != NOWHERE and not allowed[home]:
-            allowed = allowed.copy()
-            allowed[home] = True  # staying breaks no rule
+            # Staying breaks no rule but that of room.
+            allowed = allowed | _fits(vm, self.hosts.usable, np.arange(len(allowed)) == home)
         return allowed & self._suits_group_of(vm) if vm.group else allowed
 
     def _accepting(self, vm: VM, zone: int | None) -> Mask:
@@ -222,7 +192,7 @@ class Cloud:
         allowed: Mask = hosts.in_service if zone is None else self.zone == zone
         if vm.sites is not None:
             allowed = allowed & mask(name in vm.sites for name in hosts.site_names)[hosts.site]
-        return allowed & (hosts.max_vm_cores >= vm.cores) & (hosts.max_vm_ram_gb >= vm.ram_gb)
+        return _fits(vm, hosts.largest_vm, allowed)
 
     def _suits_group_of(self, vm: VM) -> Mask:
         assert vm.group
@@ -254,13 +224,19 @@ class Cloud:
         self.count[host] = self.count.item(host) + sign  # twice as fast as +=
         for resource, taken in enumerate(size_of(vm)):
             if taken:
-                self.used[resource, host] = self.used.item(resource, host) + sign * taken
+                at = resource, host
+                self.used[at] = used = self.used.item(at) + sign * taken
+                self.free[at] = self.hosts.usable.item(at) - used
         if self.tracks_cpu:
             self.cpu[:, host] += sign * self.cpu_of(vm)
         if vm.group and sign > 0:
             self._members[vm.group.name].append(host)
         elif vm.group:
             self._members[vm.group.name].remove(host)
+
+    def carry_out(self, plan: Plan) -> None:
+        for id_, host in {**plan.placements, **plan.migrations}.items():
+            self.put(self.vms.all[self.vms.number[id_]], self.hosts.row[host])
 
     def undo_changes(self) -> None:
         for vm, _ in list(self._changes.values()):
@@ -281,7 +257,7 @@ class Cloud:
             for vm, host in self._changes.values()
         }
         vms = tuple([moved.get(vm.id, vm) for vm in self.snapshot.vms])
-        _vm_table.remember(vms, self.vms.with_moved(moved.values()))
+        vm_table.remember(vms, self.vms.with_moved(moved.values()))
         return vms
 
     def plan(self, caps_mhz: Mapping[str, int] | None = None) -> Plan:
@@ -293,3 +269,76 @@ class Cloud:
             else:
                 migrations[vm.id] = self.hosts.names[host]
         return Plan(placements=placements, migrations=migrations, caps_mhz=caps_mhz or {})
+
+
+def _fits(vm: VM, room: Floats, among: Mask) -> Mask:
+    """`room` is by resource and host."""
+    for resource, taken in enumerate(size_of(vm)):
+        if taken:
+            among = among & (room[resource] >= taken - SLACK)
+    return among
+
+
+class Tradeoffs:
+    """What the hosts `rows` draw and lose at each frequency. Arrays are by host and step.
+
+    A host's first step is its f_max. VMs are on their hosts in `where`, or else in `cloud`.
+    """
+
+    def __init__(self, cloud: Cloud, rows: Ints, where: Ints | None = None) -> None:
+        self._cloud, self.rows, hosts = cloud, rows, cloud.hosts
+        self.loads = cloud.loads.by_host(cloud.where() if where is None else where, len(hosts))
+        self.mhz = hosts.mhz.take(rows, axis=0)
+        self.per_it_kwh = cloud.per_it_kwh[hosts.site[rows], None]
+        self.watts = self._watts()
+        tariff = cloud.snapshot.costs.tariff
+        self.loss_per_h = revenue_loss_per_h(self.loads.billed_cores[rows], self.mhz, tariff)
+
+    def _watts(self) -> Floats:
+        """Eq. 2, for hosts that are on."""
+        hosts, loads, rows, mhz = self._cloud.hosts, self.loads, self.rows, self.mhz
+        load = power.utilisation(
+            loads.cores[rows] / hosts.offered_cores[rows],
+            loads.ram_gb[rows] / hosts.offered_ram_gb[rows],
+        )[:, None]
+        if (measured := hosts.measured[rows, None]).any():
+            busy = (hosts.own_cores[rows] + loads.work_cores[rows]) / hosts.cores[rows]
+            share = power.busy_share(np.minimum(1.0, busy)[:, None], mhz, mhz[:, :1])
+            load = np.where(measured, share, load)
+        line = hosts.idle_w.take(rows, axis=0), hosts.peak_w.take(rows, axis=0), load
+        if hosts.is_shaped:
+            shape = hosts.bend[rows], hosts.knee[rows], hosts.sleep_w[rows]
+            return power.shaped_watts(*line, *shape)
+        return power.watts(*line)
+
+    def costs_per_h(self) -> Floats:
+        """Energy, carbon and lost revenue. An empty host is off, if it can be."""
+        is_on = (self.loads.cores > 0) | ~self._cloud.hosts.powers_off
+        cost = self.watts / 1000 * self.per_it_kwh + self.loss_per_h
+        return np.asarray(cost * is_on[self.rows, None])
+
+    def usable(self) -> Mask:
+        """The steps that a host has, and that no slowdown limit nor `max_overload` rules out."""
+        cloud, rows = self._cloud, self.rows
+        usable: Mask = np.arange(self.mhz.shape[1]) < cloud.hosts.step_count[rows, None]
+        usable &= cloud.hosts.stretch.take(rows, axis=0) <= self.loads.max_stretch[rows, None]
+        return usable & cloud.headroom_steps(rows) if cloud.tracks_cpu else usable
+
+    def steps_of(self, caps_mhz: Mapping[str, int]) -> Ints:
+        """The step at which each host runs under these caps."""
+        names = self._cloud.hosts.names
+        caps = floats(caps_mhz.get(names[row], 0) for row in self.rows.tolist())
+        return np.asarray((self.mhz == caps[:, None]).argmax(axis=1))
+
+    def caps_at(self, steps: Ints) -> dict[str, int]:
+        """The reverse of `steps_of`."""
+        capped, names = np.flatnonzero(steps), self._cloud.hosts.names
+        caps = self.mhz[capped, steps[capped]].astype(int).tolist()
+        return dict(zip(map(names.__getitem__, self.rows[capped].tolist()), caps, strict=True))
+
+
+def revenue_loss_per_h(billed_cores: Floats, mhz: Floats, tariff: Tariff) -> Floats:
+    """`Tariff.loss_per_h` by host and step. A host's first step is its f_max."""
+    lost_mhz: Floats = mhz[:, :1] - mhz
+    priced_mhz = mhz[:, :1] if tariff.is_price_list else tariff.base_mhz
+    return tariff.cpu_per_h * billed_cores[:, None] * lost_mhz / priced_mhz

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from freqctl.model import VM
 from freqctl.planners._cloud import Cloud
-from freqctl.planners._host_lists import HostLists
-from freqctl.planners.bcf import BCF
+from freqctl.planners.bcf import BCF, HostLists
 
 
 class BFD(BCF):
     def __init__(self, *, threshold: float = 0.25) -> None:
         super().__init__(threshold=threshold)
 
-    def _host_lists(self, cloud: Cloud) -> HostLists:
+    def _host_lists(self, cloud: Cloud, vms: list[VM]) -> HostLists:
         """Empty hosts go by cores ascending, RAM ascending, then name."""
-        hosts, no_cost = cloud.hosts, np.zeros(len(cloud.hosts))
-        return HostLists(cloud, no_cost, np.lexsort((hosts.offered_ram_gb, hosts.offered_cores)))
+        count = len(cloud.hosts)
+        return HostLists(cloud, vms, np.zeros(count), count - cloud.hosts.size_rank)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from freqctl.model import Planner, Snapshot
-from freqctl.planners._cloud import Cloud
-from freqctl.planners._hosts import floats
+from freqctl.planners._cloud import Cloud, Tradeoffs
 from freqctl.planners.rounds import plan_round
 
 _WORTH_SAYING = 0.01  # of the cloud's cost
@@ -36,9 +35,8 @@ def held_back(planner: Planner, snapshot: Snapshot) -> list[HeldBack]:
     limits = snapshot.limits
     free = replace(limits, migrations=None, migrations_per_hour=None)
     without = {}
-    if not limits.cross_site and len({site.region for site in snapshot.sites}) < len(
-        snapshot.sites
-    ):
+    regions = {site.region for site in snapshot.sites}
+    if not limits.cross_site and len(regions) < len(snapshot.sites):
         without["cross_site"] = replace(free, cross_site=True)
     if limits.max_slowdown is not None:
         without["max_slowdown"] = replace(free, max_slowdown=None)
@@ -63,9 +61,7 @@ def held_back(planner: Planner, snapshot: Snapshot) -> list[HeldBack]:
 def _cost_per_h(planner: Planner, snapshot: Snapshot) -> float:
     """Energy, carbon and lost revenue, once a round's plan has been carried out."""
     plan, cloud = plan_round(planner, snapshot), Cloud(snapshot)
-    hosts, where = cloud.hosts, cloud.where()
-    for id_, host in {**plan.placements, **plan.migrations}.items():
-        where[cloud.vms.number[id_]] = hosts.row[host]
-    caps = floats(plan.caps_mhz.get(name, 0) for name in hosts.names)
-    steps = (hosts.mhz == caps[:, None]).argmax(axis=1)  # f_max where there is no cap
-    return float(cloud.costs_per_h(where)[np.arange(len(hosts)), steps].sum())
+    cloud.carry_out(plan)
+    rows = np.arange(len(cloud.hosts))
+    tradeoffs = Tradeoffs(cloud, rows)
+    return float(tradeoffs.costs_per_h()[rows, tradeoffs.steps_of(plan.caps_mhz)].sum())

@@ -7,10 +7,10 @@ import numpy as np
 
 from freqctl.model import VM
 from freqctl.model.contention import LATEST, VARIANCE, VCPUS
-from freqctl.model.numbers import Floats
+from freqctl.model.numbers import Floats, Ints
 from freqctl.model.rules import CORES
-from freqctl.planners._cloud import SLACK, Cloud
-from freqctl.planners._hosts import Ints
+from freqctl.planners._cloud import Cloud
+from freqctl.planners._tables import SLACK
 
 _KEPT_SHARE, _LEAST_KEPT = 0.1, 2  # of the hour's migrations
 _TOLERATED = 0.8  # a host is left alone while it has this share of the margin, so that VMs settle
@@ -98,14 +98,14 @@ def _move_one(cloud: Cloud, host: int, overloaded: bool) -> bool:
 def _target(cloud: Cloud, vm: VM, source: int, overloaded: bool) -> int | None:
     """A host in use; or one that is on; or one that must boot. Then the nearest and cheapest."""
     hosts = cloud.hosts
-    rows = np.flatnonzero(cloud.open_to(vm) & cloud.has_room_for(vm))
+    rows = np.flatnonzero(cloud.with_room_for(vm, cloud.open_to(vm)))
     rows = rows[rows != source]
     lacking = cloud.lacking_with(vm, rows)
     rows, lacking = rows[lacking <= 0], lacking[lacking <= 0]
     if not len(rows):
         return None
     empty = (cloud.count[rows] == 0) & hosts.powers_off[rows]
-    cost_of_a_core = hosts.peak_w[rows, 0] * cloud.per_it_kwh[rows] / hosts.cores[rows]
+    cost_of_a_core = hosts.peak_w[rows, 0] * cloud.per_it_kwh[hosts.site[rows]] / hosts.cores[rows]
     leaves_site = hosts.site[rows] != hosts.site[source]
     # A VM fills a gap, unless it is in a burst and there may be no migration left to move it on.
     needs_spare = overloaded and cloud.snapshot.limits.migrations is not None

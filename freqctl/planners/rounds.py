@@ -10,10 +10,10 @@ import numpy as np
 
 from freqctl.model import VM, Placer, Plan, Planner, Snapshot
 from freqctl.model.rules import Occupancy, violations
-from freqctl.planners._cloud import SLACK, Cloud
-from freqctl.planners._hosts import ints
+from freqctl.planners._cloud import Cloud
+from freqctl.planners._tables import SLACK, ints
 from freqctl.planners.relief import kept_for_overload, relieve
-from freqctl.planners.site_caps import keep_ceilings
+from freqctl.planners.site_caps import has_ceilings, lowered
 
 
 def plan_round(planner: Planner, snapshot: Snapshot) -> Plan:
@@ -25,12 +25,8 @@ def plan_round(planner: Planner, snapshot: Snapshot) -> Plan:
     mended, so check the result with `rules.violations`. Last come the caps that a site's ceiling
     needs.
     """
-    return keep_ceilings(snapshot, _relieved_and_planned(planner, snapshot))
-
-
-def _relieved_and_planned(planner: Planner, snapshot: Snapshot) -> Plan:
     cloud = Cloud(snapshot)
-    if not cloud.tracks_cpu:
+    if not (cloud.tracks_cpu or has_ceilings(cloud)):
         return planner.plan(snapshot)
     relieve(cloud)
     relief = cloud.plan().migrations
@@ -42,10 +38,11 @@ def _relieved_and_planned(planner: Planner, snapshot: Snapshot) -> Plan:
         if violations(relieved, plan):
             return plan
         plan, cloud = _trimmed(plan, planner, relieved)
+    caps = _safe_caps(plan, cloud)
     return replace(
         plan,
         migrations={**relief, **plan.migrations},
-        caps_mhz=_safe_caps(plan, cloud),
+        caps_mhz=lowered(cloud, caps) if has_ceilings(cloud) else caps,
         relief=frozenset(relief),
     )
 
@@ -118,11 +115,10 @@ def _keeps_headroom(plan: Plan, cloud: Cloud) -> bool:
         return True
     if any(cloud.has_changed(cloud.vms.all[cloud.vms.number[id_]]) for id_ in moves):
         return False  # it moves a VM that relief has moved
-    for id_, host in moves.items():
-        cloud.put(cloud.vms.all[cloud.vms.number[id_]], cloud.hosts.row[host])
-    rows = ints(cloud.hosts.row[host] for host in set(moves.values()))
+    cloud.carry_out(plan)
     if not cloud.keeps_headroom:
         return True
+    rows = ints(cloud.hosts.row[host] for host in set(moves.values()))
     lacking = cloud.lacking_cores(cloud.cpu[:, rows], rows) > SLACK
     return not (lacking | cloud.hosts.overloaded[rows]).any()
 

@@ -5,66 +5,49 @@ takes a host's headroom, so a site can stay over.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from freqctl.model import Plan, PowerTerms, Snapshot
-from freqctl.model.numbers import Floats
-from freqctl.model.rules import violations
-from freqctl.planners._cloud import Cloud
-from freqctl.planners._hosts import Ints, floats
-from freqctl.planners._vms import revenue_loss_per_h, watts
+from freqctl.model import PowerTerms
+from freqctl.model.numbers import Floats, Ints
+from freqctl.planners._cloud import Cloud, Tradeoffs
 
 _TIE = 1e-9  # an hour, for each core's worth of work that is delayed: it counts where caps are free
 _PRICES = 1e-15, 1e12  # of a kW for an hour: the range that is searched
 _HALVINGS = 30
 
 
-def has_ceilings(snapshot: Snapshot) -> bool:
-    return any(s.power_terms and s.power_terms.max_kw is not None for s in snapshot.sites)
+def has_ceilings(cloud: Cloud) -> bool:
+    return any(site.power_terms and site.power_terms.max_kw is not None for site in cloud.sites)
 
 
-def keep_ceilings(snapshot: Snapshot, plan: Plan) -> Plan:
-    """Any planner's plan, with the caps that its sites' ceilings need."""
-    if not has_ceilings(snapshot):
-        return plan
-    if not isinstance(plan, Plan) or violations(snapshot, plan):
-        return plan  # the caller's check says what is wrong with it
-    cloud = Cloud(snapshot)
-    for id_, host in {**plan.placements, **plan.migrations}.items():
-        cloud.put(cloud.vms.all[cloud.vms.number[id_]], cloud.hosts.row[host])
-    return replace(plan, caps_mhz=lowered(cloud, plan.caps_mhz))
+def peak_price(terms: PowerTerms) -> float:
+    """What an hour of a kW above the paid peak costs."""
+    return terms.price_per_kw / max(1.0, terms.hours_left)
 
 
-def lowered(
-    cloud: Cloud, caps_mhz: Mapping[str, int], peak_prices: Floats | None = None
-) -> dict[str, int]:
-    """`peak_prices` is, by site, what an hour of each kW above the paid peak is taken to cost."""
-    hosts, caps = cloud.hosts, dict(caps_mhz)
-    loads = cloud.loads.by_host(cloud.where(), len(hosts))
+def lowered(cloud: Cloud, caps_mhz: Mapping[str, int], keep_peaks: bool = False) -> dict[str, int]:
+    """The caps that ceilings need, and with `keep_peaks` those that a demand charge pays for."""
+    hosts, caps, where = cloud.hosts, dict(caps_mhz), cloud.where()
     for number, site in enumerate(cloud.sites):
         if (terms := site.power_terms) is None:
             continue
         rows = np.flatnonzero((hosts.site == number) & (cloud.count > 0))
-        mhz, pue = hosts.mhz[rows], cloud.snapshot.costs.pue(site)
-        kw = watts(hosts, loads, rows) / 1000 * pue * terms.meter_ratio
-        asked = floats(caps.get(hosts.names[row], 0) for row in rows.tolist())
-        first = steps = (mhz == asked[:, None]).argmax(axis=1)  # f_max where there is no cap
-        lower = np.arange(mhz.shape[1]) - first[:, None]
-        usable = (lower > 0) & cloud.usable_steps(loads, rows) & cloud.trusted[rows, None]
-        loss = revenue_loss_per_h(loads.billed_cores[rows], mhz, cloud.snapshot.costs.tariff)
-        loss += _TIE * (1 + loads.work_cores[rows, None]) * (mhz[:, :1] / mhz - 1)
-        loss = np.where(usable | (lower == 0), loss, np.inf)
+        tradeoffs, pue = Tradeoffs(cloud, rows, where), cloud.snapshot.costs.pue(site)
+        kw = tradeoffs.watts / 1000 * pue * terms.meter_ratio
+        steps = tradeoffs.steps_of(caps)
+        lower = np.arange(kw.shape[1]) - steps[:, None]
+        usable = (lower > 0) & tradeoffs.usable() & cloud.trusted[rows, None]
+        tie = _TIE * (1 + tradeoffs.loads.work_cores[rows, None]) * hosts.stretch[rows]
+        loss = np.where(usable | (lower == 0), tradeoffs.loss_per_h + tie, np.inf)
 
         besides_kw = unused_kw(cloud, number, terms)
-        if peak_prices is not None and terms.price_per_kw:
-            worth = peak_prices.item(number) + max(0, cloud.snapshot.costs.per_it_kwh(site)) / pue
+        if keep_peaks and terms.price_per_kw:
+            worth = peak_price(terms) + max(0, cloud.snapshot.costs.per_it_kwh(site)) / pue
             steps = _steps_under(terms.paid_kw - besides_kw, kw, loss, steps, worth)
         if terms.max_kw is not None:
             steps = _steps_under(terms.max_kw - besides_kw, kw, loss, steps, _PRICES[1])
-        for at in np.flatnonzero(steps != first).tolist():
-            caps[hosts.names[rows[at]]] = int(mhz[at, steps[at]])
+        caps |= tradeoffs.caps_at(steps)
     return caps
 
 
@@ -74,9 +57,8 @@ def unused_kw(cloud: Cloud, site: int, terms: PowerTerms) -> float:
         return terms.other_kw
     hosts = cloud.hosts
     rows = np.flatnonzero((hosts.site == site) & (cloud.count == 0) & ~hosts.powers_off)
-    loads = cloud.loads.by_host(cloud.where(), len(hosts))
     pue = cloud.snapshot.costs.pue(cloud.sites[site])
-    return float(watts(hosts, loads, rows)[:, 0].sum()) / 1000 * pue
+    return float(Tradeoffs(cloud, rows).watts[:, 0].sum()) / 1000 * pue
 
 
 def _steps_under(most_kw: float, kw: Floats, loss: Floats, steps: Ints, worth: float) -> Ints:

@@ -2,13 +2,11 @@
 
 Each module is a step of its description in docs/planners.md:
 
-    prices      1. what energy will cost at each site while a VM stays there
-    hosts       2. what each host costs at that price, and what its free room is worth
-    offers      3. what each host would ask for one more VM
-    peaks          and what that would add to its site's demand charge
-    arrivals    4. new VMs take the lowest offer
-    candidates  5. which running VMs might do better elsewhere
-    moves       6. those moves are tried, and kept if they pay
+    prices    1. what energy will cost at each site while a VM stays there
+    hosts     2. what each host costs at that price, and what its free room is worth
+    offers    3. what each host would ask for one more VM
+    arrivals  4. new VMs take the lowest offer
+    moves     5. running VMs move where that pays
 
 Caps come last, here. The constants were tuned with benchmarks/tune.py.
 """
@@ -19,9 +17,8 @@ import numpy as np
 
 from freqctl.model import Placer, Plan, Snapshot
 from freqctl.planners import site_caps
-from freqctl.planners._cloud import Cloud
-from freqctl.planners._vms import revenue_loss_per_h, watts
-from freqctl.planners.leastcost import arrivals, moves, peaks
+from freqctl.planners._cloud import Cloud, Tradeoffs
+from freqctl.planners.leastcost import arrivals, moves
 from freqctl.planners.leastcost.offers import Offers
 from freqctl.planners.leastcost.prices import Settings
 
@@ -45,15 +42,15 @@ class LeastCost:
         budget = math.inf if snapshot.limits.migrations is None else snapshot.limits.migrations
         # The hour's moves are spent in a few lots, since one move seldom empties a host.
         may_save = budget >= max(1, _LEAST_LOT * (snapshot.limits.hourly_migrations or 0))
-        if cloud.waiting or may_save or (budget and site_caps.has_ceilings(snapshot)):
+        if cloud.waiting or may_save or (budget and site_caps.has_ceilings(cloud)):
             offers = Offers(cloud, self._settings)
             left = arrivals.place_waiting(offers, budget)
             may_save = may_save or bool(offers.peaks and offers.peaks.is_over_a_ceiling)
             moves.improve(offers, self._settings, left if may_save else 0)
             arrivals.place_left_over(offers)
         caps = _cheapest_caps(cloud)
-        if peaks.has_terms(cloud):
-            caps = site_caps.lowered(cloud, caps, peaks.peak_prices(cloud))
+        if any(site.power_terms for site in cloud.sites):
+            caps = site_caps.lowered(cloud, caps, keep_peaks=True)
         return cloud.plan(caps)
 
     def placer(self, snapshot: Snapshot) -> Placer:
@@ -62,12 +59,6 @@ class LeastCost:
 
 def _cheapest_caps(cloud: Cloud) -> dict[str, int]:
     """A cap is free to change, so it follows the present price. A tie goes to the faster step."""
-    hosts, snapshot = cloud.hosts, cloud.snapshot
-    loads = cloud.loads.by_host(cloud.where(), len(hosts))
-    rows = np.flatnonzero((cloud.count > 0) & cloud.trusted)
-    cost = watts(hosts, loads, rows) / 1000 * np.maximum(cloud.per_it_kwh[rows, None], 0)
-    cost += revenue_loss_per_h(loads.billed_cores[rows], hosts.mhz[rows], snapshot.costs.tariff)
-    steps = np.where(cloud.usable_steps(loads, rows), cost, np.inf).argmin(axis=1)
-    rows, steps = rows[steps > 0], steps[steps > 0]
-    names = [hosts.names[row] for row in rows.tolist()]
-    return dict(zip(names, hosts.mhz[rows, steps].astype(int).tolist(), strict=True))
+    tradeoffs = Tradeoffs(cloud, cloud.may_be_capped())
+    cost = tradeoffs.watts / 1000 * np.maximum(tradeoffs.per_it_kwh, 0) + tradeoffs.loss_per_h
+    return tradeoffs.caps_at(np.where(tradeoffs.usable(), cost, np.inf).argmin(axis=1))

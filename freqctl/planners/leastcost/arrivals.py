@@ -8,8 +8,8 @@ import numpy as np
 
 from freqctl.model import VM
 from freqctl.model.rules import RAM_GB, size_of
-from freqctl.planners._cloud import SLACK, Cloud
-from freqctl.planners._vms import Loads, VMTable
+from freqctl.planners._cloud import Cloud
+from freqctl.planners._tables import SLACK, Loads, VMTable
 from freqctl.planners.leastcost.hosts import demands
 from freqctl.planners.leastcost.offers import Offers, PricedVM, TentativeMoves
 from freqctl.planners.leastcost.prices import Settings
@@ -55,7 +55,7 @@ def _still_waiting(offers: Offers) -> list[PricedVM]:
 def _host_for_all(offers: Offers, group: list[PricedVM]) -> int | None:
     """The first VM of a group that must share a host picks one that holds the others too."""
     need = np.sum([size_of(priced.vm) for priced in group], axis=0)[:, None]
-    holds_all = ((offers.free >= need - SLACK) | (need == 0)).all(axis=0)
+    holds_all = ((offers.cloud.free >= need - SLACK) | (need == 0)).all(axis=0)
     return offers.best_host(group[0], holds_all)
 
 
@@ -82,10 +82,8 @@ def _make_room(offers: Offers, unplaced: list[PricedVM], budget: float) -> float
 
 
 def _nearly_fit(offers: Offers, priced: PricedVM) -> list[int]:
-    hosts, vm = offers.cloud.hosts, priced.vm
-    large_enough = (np.maximum(hosts.usable.T, 0) >= size_of(vm)).all(axis=1)
-    rows = np.flatnonzero(offers.cloud.open_to(vm) & large_enough)
-    lacking = np.maximum(0, priced.demand[: RAM_GB + 1] - offers.free[: RAM_GB + 1, rows].T)
+    rows = np.flatnonzero(offers.cloud.open_to(priced.vm))
+    lacking = np.maximum(0, priced.demand[: RAM_GB + 1] - offers.cloud.free[: RAM_GB + 1, rows].T)
     return list(map(int, rows[np.argsort(offers.mean_vm.slots_for(lacking))[:_HOSTS_TO_CLEAR]]))
 
 
@@ -93,19 +91,15 @@ def _clear(
     offers: Offers, priced: PricedVM, host: int, movable: set[str], budget: float
 ) -> int | None:
     """Move VMs off `host` until `priced` fits, and put it there. Return the migrations spent."""
-
-    def fits() -> bool:
-        return bool(offers.cloud.has_room_for(priced.vm)[host])
-
     tentative, moved, spent = TentativeMoves(offers), set(), 0
     for other in offers.largest_first(offers.vms_on(host).values()):
         migrates = other.vm.host is not None
-        if fits():
+        if offers.cloud.has_room_on(host, priced.vm):
             break
         if other.vm.id in movable and spent + migrates <= budget and tentative.send([other]):
             moved.add(other.vm.id)
             spent += migrates
-    if not fits():
+    if not offers.cloud.has_room_on(host, priced.vm):
         tentative.undo()
         return None
     offers.put(priced, host)

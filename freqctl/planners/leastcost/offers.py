@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from freqctl.model import VM
-from freqctl.model.numbers import Floats
-from freqctl.model.rules import CORES, RAM_GB, size_of
-from freqctl.planners._cloud import SLACK, Cloud
-from freqctl.planners._hosts import Ints, Mask
-from freqctl.planners._vms import NOWHERE, Loads
-from freqctl.planners.leastcost.hosts import ONE, FreeRoom, MeanVM, demands, rates
-from freqctl.planners.leastcost.peaks import SitePeaks, has_terms
+from freqctl.model.numbers import Floats, Ints, Mask
+from freqctl.model.rules import CORES, RAM_GB
+from freqctl.planners._cloud import Cloud
+from freqctl.planners._tables import NOWHERE, SLACK, Loads, sum_by_host
+from freqctl.planners.leastcost.hosts import ONE, FreeRoom, MeanVM, SitePeaks, demands, rates
 from freqctl.planners.leastcost.prices import (
     BARRED,
     Settings,
@@ -57,11 +55,10 @@ class Offers:
         self.room = FreeRoom(cloud, self._rates, self.mean_vm, self.demands)
         self.cost_if_empty = self._rates[ONE, 0] * hosts.left_when_empty
         self.net_if_empty = self.cost_if_empty - self.room.of_empty_hosts
-        self.stretch = (hosts.mhz[:, :1] / hosts.mhz - 1).T.copy()
+        self.stretch = hosts.stretch.T.copy()
 
         on_hosts = loads.by_host(cloud.where(), len(hosts))
         self._load, self._max_stretch = demands(on_hosts), on_hosts.max_stretch
-        self.free = cloud.free()
 
         # The rates, with each host's present load counted under ONE. A demand times this table
         # is what each host would cost at each step with that VM added.
@@ -72,15 +69,15 @@ class Offers:
         self.cost = np.where(used, self.table[ONE].min(axis=0), self.cost_if_empty)
         rows = np.arange(len(hosts))
         cpus = -cloud.lacking_cores(cloud.cpu, rows) if cloud.keeps_headroom else None
-        worth = self.room.worth(rows, self.free[CORES], self.free[RAM_GB], cpus)
+        worth = self.room.worth(rows, cloud.free[CORES], cloud.free[RAM_GB], cpus)
         self.net = np.where(used, self.cost - worth, self.net_if_empty)
         self.peaks = None
-        if has_terms(cloud):
+        if any(site.power_terms for site in cloud.sites):
             now = self._load, self.table[ONE]
             self.peaks = SitePeaks(cloud, self.mean_vm, ahead.per_it_kwh, *now)
 
         self.surcharge = np.zeros(len(hosts))  # on a host's next VM; see `moves`
-        was_left = np.isin(np.arange(len(hosts)), self.recent.left)
+        was_left = sum_by_host(np.ones(len(cloud.homes)), self.recent.left, len(hosts)) > 0
         self.listed, self._next_alike = _one_of_each_kind(hosts.kind, unique=used | was_left)
         self._by_home = np.argsort(cloud.homes, kind="stable")
         self._first_of_home = np.concatenate([[0], cloud.count.cumsum()])
@@ -117,9 +114,10 @@ class Offers:
     def costs_without(self, numbers: Ints) -> Floats:
         """By step, what the host of each of these placed VMs would cost once that VM had left."""
         homes = self.cloud.homes
-        hosts, load = homes[numbers], self._load[homes[numbers]]
+        hosts = homes[numbers]
+        load = self._load.take(hosts, axis=0)
         load[:, :ONE] -= self.demands[numbers, :ONE]
-        by_step: Floats = np.einsum("psv,vp->sv", self._rates[:, :, hosts], load)
+        by_step: Floats = np.einsum("psv,vp->sv", self._rates.take(hosts, axis=2), load)
         limit = self._max_stretch[hosts]
         if np.isfinite(limit).any():
             # When the strictest VM of a host leaves, the next strictest sets the limit.
@@ -142,15 +140,12 @@ class Offers:
     def ask(self, priced: PricedVM, allowed: Mask) -> tuple[Ints, Floats]:
         """The `allowed` hosts that have room for `priced`, and their offers."""
         cloud, vm, cpus = self.cloud, priced.vm, None
-        for free, taken in zip(self.free, size_of(vm), strict=True):
-            if taken:
-                allowed = allowed & (free >= taken - SLACK)
-        hosts = allowed.nonzero()[0]
+        hosts = cloud.with_room_for(vm, allowed).nonzero()[0]
         asked = self._costs_with(priced, hosts)
         if cloud.keeps_headroom:
             cpus = -cloud.lacking_with(vm, hosts)
             asked += (cpus < 0) * (_CROWDED * (1 - cpus) if vm.host is None else BARRED)
-        cores, ram_gb = self.free[CORES, hosts] - vm.cores, self.free[RAM_GB, hosts] - vm.ram_gb
+        cores, ram_gb = cloud.free[CORES][hosts] - vm.cores, cloud.free[RAM_GB][hosts] - vm.ram_gb
         asked -= self.room.worth(hosts, cores, ram_gb, cpus)
         asked -= self.net[hosts]
         if priced.fees is not None:
@@ -196,30 +191,45 @@ class Offers:
 
     def takes(self, priced: PricedVM, host: int) -> bool:
         """Whether `priced` may move to `host`."""
-        cloud, sizes = self.cloud, zip(self.free[:, host].tolist(), size_of(priced.vm), strict=True)
-        fits = all(free >= taken - SLACK for free, taken in sizes if taken)
-        fits = fits and self.fee(priced, host) < BARRED and bool(cloud.open_to(priced.vm)[host])
-        return fits and bool(len(cloud.with_headroom_for(priced.vm, np.array([host]))))
+        cloud, vm = self.cloud, priced.vm
+        return (
+            cloud.has_room_on(host, vm)
+            and self.fee(priced, host) < BARRED
+            and bool(cloud.open_to(vm)[host] and len(cloud.with_headroom_for(vm, np.array([host]))))
+        )
 
     def put(self, priced: PricedVM, host: int) -> None:
+        if (source := self._shift(priced, host)) != NOWHERE:
+            self._reprice(source)
+        self._reprice(host)
+
+    def put_all(self, moves: Iterable[tuple[PricedVM, int]]) -> None:
+        """For VMs that have a host. It is faster than `put`, since each host is priced once."""
+        changed = {each for priced, host in moves for each in (self._shift(priced, host), host)}
+        for host in changed:
+            self._reprice(host)
+
+    def _shift(self, priced: PricedVM, host: int) -> int:
+        """Move its load to `host`, and return where it was."""
         source = self.cloud.put(priced.vm, host)
         if source != NOWHERE:
             vms = self.vms_on(source)
             gone = vms.pop(priced.vm.id)
-            if gone.max_stretch <= self._max_stretch[source] < math.inf:
+            if gone.max_stretch <= self._max_stretch.item(source) < math.inf:
                 limits = (other.max_stretch for other in vms.values())
                 self._max_stretch[source] = min(limits, default=math.inf)
-            self._load[source, :ONE] -= gone.demand[:ONE]
-            self._reprice(source)
-        if host != NOWHERE:
-            vms = self.vms_on(host)
-            if not vms:
-                self.listed[host] = self.listed[self._next_alike.item(host)] = True
-            vms[priced.vm.id] = priced
-            self.surcharge[host] = 0
-            self._max_stretch[host] = min(self._max_stretch.item(host), priced.max_stretch)
-            self._load[host, :ONE] += priced.demand[:ONE]
-            self._reprice(host)
+            load = self._load[source, :ONE]
+            load -= gone.demand[:ONE]
+        vms = self.vms_on(host)
+        if not vms:
+            self.listed[host] = self.listed[self._next_alike.item(host)] = True
+        vms[priced.vm.id] = priced
+        self.surcharge[host] = 0
+        if priced.max_stretch < self._max_stretch.item(host):
+            self._max_stretch[host] = priced.max_stretch
+        load = self._load[host, :ONE]
+        load += priced.demand[:ONE]
+        return source
 
     def _reprice(self, host: int) -> None:
         load = self._load[host]
@@ -229,12 +239,11 @@ class Offers:
         self.table[ONE, :, host] = by_step
         if self.peaks:
             self.peaks.count(np.array([host]), load[None], by_step[:, None])
-        cloud = self.cloud
-        self.free[:, host] = free = cloud.hosts.usable[:, host] - cloud.used[:, host]
+        cloud, free = self.cloud, self.cloud.free.item
         if self._vms[host]:
             self.cost[host] = cost = min(by_step.tolist())
             cpus = -cloud.lacking_on(host) if cloud.keeps_headroom else None
-            worth = self.room.worth_on(host, free.item(CORES), free.item(RAM_GB), cpus)
+            worth = self.room.worth_on(host, free(CORES, host), free(RAM_GB, host), cpus)
             self.net[host] = cost - worth
         else:
             self.cost[host], self.net[host] = self.cost_if_empty[host], self.net_if_empty[host]
@@ -284,8 +293,8 @@ class TentativeMoves:
 
     def undo(self, keep: int = 0) -> None:
         """Take back all but the first `keep` moves."""
-        while len(self._made) > keep:
-            self._offers.put(*self._made.pop())
+        self._offers.put_all(reversed(self._made[keep:]))
+        del self._made[keep:]
 
     def _move(self, priced: PricedVM, target: int) -> None:
         offers, cloud = self._offers, self._offers.cloud

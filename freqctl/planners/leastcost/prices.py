@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from freqctl.model import Site, Snapshot
-from freqctl.model.numbers import Floats
+from freqctl.model.numbers import Floats, Ints, Mask
 from freqctl.model.power import MB_PER_GB
 from freqctl.model.rules import RAM_GB
 from freqctl.model.snapshot import JOULES_PER_KWH
 from freqctl.planners._cloud import Cloud
-from freqctl.planners._hosts import Ints, Mask, floats
-from freqctl.planners._vms import NOWHERE
+from freqctl.planners._tables import NOWHERE, floats
 
 BARRED = 1e12  # the cost of what is not allowed; infinity would not survive a matrix product
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from freqctl.model import Costs, CubicCurve, Group, HostState, MeasuredCurve, MigrationModel
 from freqctl.model.rules import Occupancy, violations
 from freqctl.planners.bcffs import BCFFS
-from freqctl.planners.leastcost import LeastCost, candidates, moves
+from freqctl.planners.leastcost import LeastCost, moves
 from tests.support import START
 from tests.unit.planners.clouds import (
     FIXED,
@@ -327,7 +327,7 @@ class TestMoves:
         assert len(plan(cloud(hosts, vms)).migrations) == moves
 
     def test_a_cloud_too_large_for_one_round_is_improved_over_several(self, monkeypatch):
-        monkeypatch.setattr(candidates, "_PAIRS", 200)
+        monkeypatch.setattr(moves, "_PAIRS", 200)
         hosts = [host(f"h{n}") for n in range(40)]
         snapshot = cloud(hosts, [vm(f"v{n}", f"h{n}", 2, 16) for n in range(40)])
         assert 0 < len(plan(snapshot).migrations) < 20

@@ -3,13 +3,14 @@
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import example, given, settings
 
 from freqctl import plugins
 from freqctl.model import Group, HostState, Plan
 from freqctl.model.rules import Occupancy, violations
-from freqctl.planners._cloud import Cloud
+from freqctl.planners._cloud import Cloud, Tradeoffs
 from tests.unit.planners.clouds import (
     FIXED,
     after,
@@ -130,7 +131,7 @@ def test_fixed_pricing_takes_the_slowest_step_within_every_limit(name):
 @given(clouds())
 def test_the_array_form_of_energy_and_lost_revenue_agrees_with_the_plain_one(snapshot):
     arrays, occupancy = Cloud(snapshot), Occupancy(snapshot)
-    costs = arrays.costs_per_h(arrays.where())
+    costs = Tradeoffs(arrays, np.arange(len(snapshot.hosts))).costs_per_h()
     for each in snapshot.hosts:
         plain = [host_cost(occupancy, each.name, mhz) for mhz in reversed(each.steps_mhz)]
         assert costs[arrays.hosts.row[each.name], : len(plain)] == pytest.approx(plain)

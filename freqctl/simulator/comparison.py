@@ -1,13 +1,14 @@
-"""Planners side by side, for the terminal and for reports."""
+"""Planners side by side, and what their figures rest on, for the terminal and for reports."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from freqctl.model import Planner
+from freqctl.model import CubicCurve, Host, MeasuredCurve, Planner
 from freqctl.planners.held_back import held_back, name_of
-from freqctl.simulator.run import Run
-from freqctl.simulator.totals import Totals
+from freqctl.scenario import Scenario
+from freqctl.simulator.replay import Terms
+from freqctl.simulator.run import Run, Totals
 
 # The total, its label and its format.
 _ROWS = (
@@ -61,7 +62,7 @@ def change(value: float, baseline: float) -> str:
 
 
 def compare(totals: Mapping[str, Totals]) -> Table:
-    """The first planner is the baseline."""
+    """The totals in a table, with the first planner as the baseline."""
     columns = [each.named() for each in totals.values()]
     rows = [
         [label, *(format(column[name], style) for column in columns)]
@@ -113,3 +114,64 @@ def held_back_savings(name: str, planner: Planner, run: Run, currency: str) -> l
         f"{float(f'{amount:.2g}'):,g} {currency} an hour."
         for option, amount in sorted(per_h.items(), key=lambda item: -item[1])
     ]
+
+
+def assumptions(scenario: Scenario, terms: Terms, totals: Mapping[str, Totals]) -> list[str]:
+    """What the figures rest on, in sentences."""
+    found = [_switching_off(scenario.hosts), *_power(scenario.hosts), _moves(terms, totals)]
+    if steady := sum(not lifetime.usage for lifetime in scenario.lifetimes):
+        vms = _some_of(steady, len(scenario.lifetimes), "VM")
+        found.append(f"Usage is taken to be steady, with no bursts, for want of a trace ({vms}).")
+    return found
+
+
+def _switching_off(hosts: Sequence[Host]) -> str:
+    if not (count := sum(host.powers_off for host in hosts)):
+        return "Empty hosts stay on, and draw their idle power."
+    return (
+        f"Empty hosts switch off and wake at once ({_some_of(count, len(hosts), 'host')}), in the "
+        "baseline too. A real cloud needs access to their BMCs for that."
+    )
+
+
+def _power(hosts: Sequence[Host]) -> list[str]:
+    by_source: dict[str, list[Host]] = {}
+    for host in hosts:
+        if isinstance(host.curve, MeasuredCurve):
+            source = "use, by the curves in curves.csv"
+        elif host.curve == CubicCurve():
+            source = "allocation, by the paper's curve for a small server of 2015"
+        else:
+            source = "allocation, by the paper's formula with the constants given"
+        by_source.setdefault(source, []).append(host)
+    found = []
+    for source, alike in by_source.items():
+        largest = max(alike, key=lambda host: (host.cores, host.ram_gb))
+        curve, mhz = largest.curve, largest.max_mhz
+        found.append(
+            f"Power follows {source} ({_some_of(len(alike), len(hosts), 'host')}). The largest, "
+            f"with {largest.cores:g} cores, draws {curve.idle_at(mhz):,.0f} W idle and "
+            f"{curve.peak_at(mhz):,.0f} W full."
+        )
+    return found
+
+
+def _moves(terms: Terms, totals: Mapping[str, Totals]) -> str:
+    budget, per_gb = terms.limits.migrations, terms.costs.transfer_per_gb
+    text = "Migrations take no time and never fail. "
+    text += "Their number has no limit" if budget is None else f"The most is {budget:,} an hour"
+    text += ", and each costs only its energy"
+    text += f", plus {per_gb:g} a GB between sites." if per_gb else "."
+    crossed = [
+        f"{each.cross_site_migrations:,} of {each.migrations:,} with {name}"
+        for name, each in totals.items()
+        if each.cross_site_migrations
+    ]
+    if not crossed:
+        return f"{text} None went between sites."
+    free = "" if per_gb else ", with free traffic"
+    return f"{text} Between sites{free}, which few clouds can do: {'; '.join(crossed)}."
+
+
+def _some_of(count: int, total: int, noun: str) -> str:
+    return f"every {noun}" if count == total else f"{count:,} of {total:,} {noun}s"

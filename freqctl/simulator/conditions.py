@@ -1,9 +1,10 @@
 """What a planner may know of the sites at a given time: the present and the past."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import cast
 
 from freqctl.model import Site
 from freqctl.scenario import Scenario, SiteInputs
@@ -22,6 +23,10 @@ class Conditions:
         count = (scenario.end - first) // HOUR + 1 + DAY_AHEAD_HOURS
         self._hours = [first + number * HOUR for number in range(count)]
         self._prices = {site.name: self._hourly(site.prices) for site in scenario.sites}
+        self._gaps = {
+            name: [-1, *(hour for hour, price in enumerate(prices) if price is None)]
+            for name, prices in self._prices.items()
+        }
         self._day_ahead = {site.name: self._hourly(site.day_ahead) for site in scenario.sites}
 
     def round_times(self) -> list[datetime]:
@@ -41,13 +46,13 @@ class Conditions:
         return {site.name: _site(site, now) for site in self._scenario.sites}
 
     def with_history(self, site: Site, now: datetime) -> Site:
-        """Add the mean prices of the hours that are over, and the day-ahead prices."""
-        hour = bisect_right(self._hours, now) - 1
-        past = self._prices[site.name][hour - HISTORY_HOURS : hour]
+        """Add the mean prices of the hours that are over, and the day-ahead prices, up to a gap."""
+        hour, gaps = bisect_right(self._hours, now) - 1, self._gaps[site.name]
+        first = max(hour - HISTORY_HOURS, gaps[bisect_left(gaps, hour) - 1] + 1)
+        past = cast(list[float], self._prices[site.name][first:hour])
         ahead = self._day_ahead[site.name][hour + 1 : hour + 1 + DAY_AHEAD_HOURS]
-        return replace(
-            site, past_prices=_until_gap(past[::-1])[::-1], day_ahead_prices=_until_gap(ahead)
-        )
+        known = cast(list[float], ahead[: ahead.index(None)] if None in ahead else ahead)
+        return replace(site, past_prices=tuple(past), day_ahead_prices=tuple(known))
 
     def _hourly(self, series: Series | None) -> list[float | None]:
         return [series.mean(hour, hour + HOUR) for hour in self._hours] if series else []
@@ -65,10 +70,6 @@ def _start_of_price_hour(scenario: Scenario) -> datetime:
     offset_s = 0.0 if any(start % HOUR_S == 0 for start in starts_s) else starts_s[0] % HOUR_S
     origin = datetime.fromtimestamp(offset_s, UTC)
     return origin + (scenario.start - origin) // HOUR * HOUR
-
-
-def _until_gap(values: list[float | None]) -> tuple[float, ...]:
-    return tuple(values[: values.index(None)] if None in values else values)  # type: ignore[arg-type]
 
 
 def _site(inputs: SiteInputs, now: datetime) -> Site:

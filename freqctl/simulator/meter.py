@@ -1,27 +1,34 @@
-"""Adds up energy, money, slowdown and overload, exactly, between one change and the next."""
+"""Adds up energy, money, slowdown, overload and peaks, exactly, from one change to the next."""
 
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
-from numpy.typing import NDArray
 
-from freqctl.model import VM, Costs, Limits, MeasuredCurve, Site, contention, power
-from freqctl.model.numbers import Floats
+from freqctl.model import VM, Costs, Limits, MeasuredCurve, PowerTerms, Site, contention, power
+from freqctl.model.contract import MONTH_H, QUARTER_H
+from freqctl.model.numbers import Floats, Ints
 from freqctl.model.pricing import slowdown
 from freqctl.model.tradeoff import SLOWDOWN_TOLERANCE
+from freqctl.scenario import Scenario
+from freqctl.signals.series import HOUR, HOUR_S
 from freqctl.simulator.cloud import Cloud
-from freqctl.simulator.totals import Totals
+from freqctl.simulator.run import Totals
 from freqctl.simulator.usage import NOWHERE, Workload
 
 # A host's readings, which hold until it changes. Those of its VMs are summed over them.
 _READINGS = range(8)
 _WATTS, _IN_USE, _VMS, _LIST_PRICE, _LOSS, _SLOWDOWN, _OVER_LIMIT, _OVERLOADED = _READINGS
 
+_QUARTER_S = QUARTER_H * HOUR_S
+_TOLERANCE_KW = 1e-6
+
 
 class Meter:
-    """Reads only the hosts that have changed. A host is its place in the cloud's list."""
+    """Meters the hosts, reading only those that changed. A host is its row in the cloud's list."""
 
     def __init__(
         self, cloud: Cloud, workload: Workload, costs: Costs, limits: Limits, has_carbon: bool
@@ -72,7 +79,7 @@ class Meter:
         """The capped hosts that are overloaded, or whose cap slows a VM past its limit."""
         return [self._hosts[row].name for row in np.flatnonzero(self._cap_harms)]
 
-    def read_changes(self, new_load_on: NDArray[np.intp] | None = None) -> None:
+    def read_changes(self, new_load_on: Ints | None = None) -> None:
         cloud, workload = self._cloud, self._workload
         for vm_id, name in cloud.moved.items():
             workload.host[workload.number[vm_id]] = NOWHERE if name is None else self._row[name]
@@ -136,7 +143,7 @@ class Meter:
             self._at_mhz[row, mhz] = mhz, *line, *host.curve.shape_at(mhz)
         return self._at_mhz[row, mhz]
 
-    def _read(self, rows: NDArray[np.intp], vms: NDArray[np.intp]) -> None:
+    def _read(self, rows: Ints, vms: Ints) -> None:
         """Read the hosts `rows`, which hold the VMs `vms`."""
         workload, tariff = self._workload, self._costs.tariff
         on = np.searchsorted(rows, workload.host[vms])
@@ -176,3 +183,52 @@ class Meter:
         worst_slowdown = np.zeros(len(rows))
         np.maximum.at(worst_slowdown, on, felt)
         self._worst[:, rows] = worst_slowdown, np.minimum(load, delay) * in_use
+
+
+class PeakMeter:
+    """Meters a site's highest quarter of an hour by the clock, and its time over its ceiling.
+
+    It passes over sites that have neither a ceiling nor a demand charge.
+    """
+
+    def __init__(self, scenario: Scenario, totals: Totals) -> None:
+        self._end, self._totals = scenario.end, totals
+        months = (scenario.end - scenario.start) / HOUR / MONTH_H
+        self._terms = {
+            site.name: PowerTerms(
+                max_kw=site.contract.max_kw, price_per_kw=site.contract.price_per_kw_month * months
+            )
+            for site in scenario.sites
+            if site.contract.max_kw is not None or site.contract.demand_price_per_kw_month
+        }
+        self.peak_kw = dict.fromkeys(self._terms, 0.0)
+        self._quarter_kwh: dict[str, float] = defaultdict(float)
+
+    def with_terms(self, site: Site, now: datetime) -> Site:
+        """The run is its own billing period."""
+        if (terms := self._terms.get(site.name)) is None:
+            return site
+        hours_left = (self._end - now) / HOUR
+        terms = replace(terms, paid_kw=self.peak_kw[site.name], hours_left=hours_left)
+        return replace(site, power_terms=terms)
+
+    def run(self, start: datetime, end: datetime, site_kw: Mapping[str, float]) -> None:
+        if not self._terms:
+            return
+        at_s, end_s = start.timestamp(), end.timestamp()
+        while at_s < end_s:
+            if at_s % _QUARTER_S == 0:
+                self._quarter_kwh.clear()
+            until_s = min(end_s, (at_s // _QUARTER_S + 1) * _QUARTER_S)
+            for name, terms in self._terms.items():
+                self._add(name, terms, site_kw.get(name, 0.0), (until_s - at_s) / HOUR_S)
+            at_s = until_s
+        peaks = self.peak_kw.items()
+        self._totals.demand_cost = sum(self._terms[name].price_per_kw * kw for name, kw in peaks)
+
+    def _add(self, name: str, terms: PowerTerms, kw: float, hours: float) -> None:
+        self._quarter_kwh[name] += kw * hours
+        self.peak_kw[name] = max(self.peak_kw[name], self._quarter_kwh[name] / QUARTER_H)
+        if terms.max_kw is not None and (over_kw := kw - terms.max_kw) > _TOLERANCE_KW:
+            self._totals.site_hours_over_ceiling += hours
+            self._totals.worst_kw_over_ceiling = max(self._totals.worst_kw_over_ceiling, over_kw)

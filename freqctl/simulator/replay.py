@@ -5,24 +5,22 @@ when a price or a temperature moves or a host is overloaded. A trace says nothin
 inside one of its steps, so no round comes sooner than the next sample.
 """
 
-import gc
+import heapq
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 from freqctl.model import VM, Costs, Limits, Placer, Plan, Planner, Snapshot
 from freqctl.model.history import UsageHistory
+from freqctl.model.rules import Occupancy
 from freqctl.planners import rounds
 from freqctl.scenario import Lifetime, Scenario
 from freqctl.signals.series import HOUR
-from freqctl.simulator import soundness
-from freqctl.simulator.agenda import Agenda, Moment
-from freqctl.simulator.cloud import Cloud
+from freqctl.simulator import rare_collections
+from freqctl.simulator.cloud import Checker, Cloud
 from freqctl.simulator.conditions import Conditions
-from freqctl.simulator.meter import Meter
-from freqctl.simulator.peaks import PeakMeter
+from freqctl.simulator.meter import Meter, PeakMeter
 from freqctl.simulator.recorded import Recorded
 from freqctl.simulator.run import BETA_BINS, Run, Sample
 from freqctl.simulator.usage import SAMPLE_S, UNKNOWN_BETA, Workload
@@ -43,6 +41,7 @@ class Terms:
     temperature_threshold_c: float = 1.0
 
 
+@rare_collections()
 def simulate(
     scenario: Scenario,
     name: str,
@@ -51,19 +50,20 @@ def simulate(
     progress: Callable[[float], object] = lambda share: None,
 ) -> Run:
     """`name` is how errors call the planner. `progress` is told what share is done."""
-    with _rare_collections():
-        return _Replay(scenario, name, planner, terms or Terms()).run(progress)
+    return _Replay(scenario, name, planner, terms or Terms()).run(progress)
 
 
-@contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Rounds make many short-lived objects and no cycles. Looking for some costs a tenth."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(200_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
+@dataclass(slots=True)
+class _Moment:
+    """All that happens at one time."""
+
+    departures: list[Lifetime] = field(default_factory=list)
+    arrivals: list[Lifetime] = field(default_factory=list)
+    usage_changes: bool = False
+    inputs_change: bool = False
+    round: bool = False
+    hourly: bool = False  # a round on the hour, at which the report takes a sample
+    guarded_hosts: list[str] = field(default_factory=list)  # their agents lift a harmful cap
 
 
 class _Replay:
@@ -72,9 +72,8 @@ class _Replay:
         self._now = scenario.start
         self._conditions = Conditions(scenario)
         self._sites = self._sites_at_round = self._conditions.at(self._now)
-        self._agenda = Agenda.of(scenario, self._conditions)
         self._cloud = Cloud(scenario.hosts)
-        self._checker = soundness.Checker(name, self._cloud)
+        self._checker = Checker(name, self._cloud)
         self._workload = Workload(scenario.lifetimes)
         has_carbon = any(site.carbon for site in scenario.sites)
         self._meter = Meter(self._cloud, self._workload, terms.costs, terms.limits, has_carbon)
@@ -87,19 +86,40 @@ class _Replay:
         self._snapshots: list[Snapshot] = []
         self._occurrences: Counter[tuple[int, int]] = Counter()
 
-        for time in self._workload.change_times:
-            self._agenda.at(time).usage_changes = True
         self._history = UsageHistory() if self._workload.change_times and self._controlled else None
         self._overloaded: set[str] = set()  # at any time since the last round
-        self._step = self._workload.step
+        self._moments: dict[datetime, _Moment] = {}
+        self._times: list[datetime] = []  # a heap of those moments' times
+        self._fill_agenda()
+
+    def _fill_agenda(self) -> None:
+        scenario = self._scenario
+        for time in self._conditions.round_times():
+            self._at(time).round = self._at(time).hourly = True
+        for time in self._conditions.change_times():
+            self._at(time).inputs_change = True
+        for time in self._workload.change_times:
+            self._at(time).usage_changes = True
+        # By name, so that the order of the rows in vms.csv changes nothing.
+        for lifetime in sorted(scenario.lifetimes, key=lambda lifetime: lifetime.vm.id):
+            self._at(lifetime.start).arrivals.append(lifetime)
+            self._at(lifetime.end).departures.append(lifetime)
         if self._history:
-            period = max(timedelta(seconds=terms.period_s), self._step)
+            period = max(timedelta(seconds=self._terms.period_s), self._workload.step)
             for number in range((scenario.end - scenario.start) // period + 1):
-                self._agenda.at(scenario.start + number * period).round = True
+                self._at(scenario.start + number * period).round = True
+
+    def _at(self, time: datetime) -> _Moment:
+        """What is on the agenda for `time`. Later moments may be added during the run."""
+        if time not in self._moments:
+            self._moments[time] = _Moment()
+            heapq.heappush(self._times, time)
+        return self._moments[time]
 
     def run(self, progress: Callable[[float], object]) -> Run:
         start, end = self._scenario.start, self._scenario.end
-        for time, moment in self._agenda.until(end):
+        while self._times and (time := heapq.heappop(self._times)) < end:
+            moment = self._moments.pop(time)
             self._advance(time)
             self._handle_events(moment)
             if moment.hourly:
@@ -123,7 +143,7 @@ class _Replay:
         self._workload.run_for((time - self._now).total_seconds())
         self._now = time
 
-    def _handle_events(self, moment: Moment) -> None:
+    def _handle_events(self, moment: _Moment) -> None:
         cloud = self._cloud
         if moment.inputs_change:
             self._sites = self._conditions.at(self._now)
@@ -147,12 +167,12 @@ class _Replay:
             self._workload.follow_traces(self._now) if moment.usage_changes else None
         )
         if harmed := self._meter.harmful_caps():
-            self._agenda.at(self._now + GUARD_DELAY).guarded_hosts += harmed
+            self._at(self._now + GUARD_DELAY).guarded_hosts += harmed
         if self._history and (overloaded := self._meter.overloaded_hosts()):
             self._overloaded.update(overloaded)
-            if self._terms.period_s > self._step.total_seconds():
-                steps = (self._now - self._scenario.start) // self._step + 1
-                self._agenda.at(self._scenario.start + steps * self._step).round = True
+            start, step = self._scenario.start, self._workload.step
+            if self._terms.period_s > step.total_seconds():
+                self._at(start + ((self._now - start) // step + 1) * step).round = True
 
     def _inputs_have_moved(self) -> bool:
         terms = self._terms
@@ -165,9 +185,11 @@ class _Replay:
 
     def _start_as_recorded(self, arrivals: Iterable[Lifetime]) -> None:
         """VMs that were running when the record began are where they were, if they fit."""
-        homes = {lifetime.vm.id: lifetime.host for lifetime in arrivals if lifetime.host}
-        for vm_id, host in soundness.feasible(self._snapshot(), homes).items():
-            self._cloud.place(self._now, vm_id, host)
+        rules = Occupancy(self._snapshot())
+        for lifetime in arrivals:
+            if lifetime.host and not rules.why_no_room(lifetime.vm, lifetime.host):
+                rules.put(lifetime.vm, lifetime.host)
+                self._cloud.place(self._now, lifetime.vm.id, lifetime.host)
 
     def _round(self) -> None:
         cloud, scenario = self._cloud, self._scenario

@@ -7,9 +7,8 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-from freqctl.model.numbers import Floats
+from freqctl.model.numbers import Floats, Ints
 from freqctl.scenario import Lifetime
 from freqctl_agent.beta import MIN_SAMPLES
 
@@ -48,13 +47,13 @@ class Workload:
         self._reported = np.full(len(vms), UNKNOWN_BETA)
         self._sampled_s, self._sampled_core_s = np.zeros(len(vms)), np.zeros(len(vms))
 
-    def follow_traces(self, now: datetime) -> NDArray[np.intp]:
+    def follow_traces(self, now: datetime) -> Ints:
         """Take the values that start `now`. Return the hosts on which that changes the load."""
         changes = np.array(self._changes.get(now, ())).reshape(-1, 2)
         numbers, usage = changes[:, 0].astype(np.intp), changes[:, 1]
         self.beta[numbers] = self.guarded_beta[numbers] = usage
         self.work_cores[numbers] = usage * self.cores[numbers] * self.running[numbers]
-        hosts: NDArray[np.intp] = self.host[numbers]
+        hosts: Ints = self.host[numbers]
         return hosts.compress(hosts != NOWHERE)
 
     def run_for(self, seconds: float) -> None:
@@ -84,7 +83,7 @@ class Workload:
         self._sampled_s[:] = self._sampled_core_s[:] = 0
         return self._by_id(numbers, wanted)
 
-    def _by_id(self, numbers: NDArray[np.intp], values: Floats) -> dict[str, float]:
+    def _by_id(self, numbers: Ints, values: Floats) -> dict[str, float]:
         ids = [self.vms[number].id for number in numbers.tolist()]
         return dict(zip(ids, values.tolist(), strict=True))
 

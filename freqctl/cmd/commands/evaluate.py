@@ -55,8 +55,7 @@ def register(subparsers: Subparsers) -> None:
 def _evaluate(args: argparse.Namespace) -> int:
     from freqctl import scenario as scenarios
     from freqctl.scenario.generator import generate
-    from freqctl.simulator import options, outputs
-    from freqctl.simulator.evaluation import experiments, runner
+    from freqctl.simulator import evaluation, options, outputs
     from freqctl.simulator.report.evaluation import beside_the_paper, evaluation_report
 
     notes: list[str] = []
@@ -71,10 +70,10 @@ def _evaluate(args: argparse.Namespace) -> int:
     outputs.prepare(args.out)
     print_notes(notes)
 
-    settings = experiments.settings(base, options.terms(conf), args.planner)
+    settings = evaluation.settings(base, options.terms(conf), args.planner)
     with progress_bar("evaluate") as progress:
-        results = runner.run_all(settings, conf, args.jobs, progress)
-    outputs.write_json(args.out / outputs.EVALUATION, runner.as_json(results))
+        results = evaluation.run_all(settings, conf, args.jobs, progress)
+    outputs.write_json(args.out / outputs.EVALUATION, evaluation.as_json(results))
     outputs.write_report(args.out, evaluation_report(results, conf.model.currency))
 
     print_comparison(beside_the_paper(results[0]))

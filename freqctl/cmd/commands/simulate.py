@@ -12,6 +12,7 @@ from freqctl.cmd.commands._simulation import (
     print_comparison,
     progress_bar,
 )
+from freqctl.simulator import rare_collections
 
 
 def register(subparsers: Subparsers) -> None:
@@ -57,11 +58,11 @@ def register(subparsers: Subparsers) -> None:
     parser.set_defaults(run=_simulate)
 
 
+@rare_collections()
 def _simulate(args: argparse.Namespace) -> int:
     from freqctl import scenario as scenarios
     from freqctl.planners import BUILT_IN
     from freqctl.simulator import comparison, options, outputs, replay
-    from freqctl.simulator.assumptions import assumptions
 
     notes: list[str] = []
     conf = load_options(args, notes)
@@ -91,7 +92,7 @@ def _simulate(args: argparse.Namespace) -> int:
     totals = {name: each.totals for name, each in runs.items()}
     print_comparison(comparison.compare(totals))
     print(f"\nAll figures are modelled, and money is in {conf.model.currency}.")
-    for sentence in [*assumptions(scenario, terms, totals), *held_back]:
+    for sentence in [*comparison.assumptions(scenario, terms, totals), *held_back]:
         print(textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  "))
     print(f"See {args.out / (outputs.SUMMARY if args.no_report else outputs.REPORT)}")
     print_notes(comparison.warnings(totals, terms.limits.max_overload))

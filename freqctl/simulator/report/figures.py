@@ -11,8 +11,7 @@ from freqctl.simulator.replay import Terms
 from freqctl.simulator.report import charts
 from freqctl.simulator.report.charts import Figure, Grid
 from freqctl.simulator.report.page import Headline
-from freqctl.simulator.run import BETA_BINS, Run
-from freqctl.simulator.totals import Totals
+from freqctl.simulator.run import BETA_BINS, Run, Totals
 
 _MOST_FREQUENCY_ROWS = 14
 _BIN_LABELS = [f"{n / BETA_BINS:g}" for n in range(BETA_BINS)]

@@ -17,8 +17,7 @@ class Section:
     tables: Sequence[Table] = ()
     figures: Sequence[Figure] = ()
     facts: Mapping[str, str] = field(default_factory=dict)
-    points: Sequence[str] = ()  # a list, under the text
-    items: Sequence[str] = ()
+    items: Sequence[str] = ()  # a list of sentences
 
 
 @dataclass(frozen=True)

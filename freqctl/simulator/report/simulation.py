@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from freqctl.scenario import Scenario
 from freqctl.signals.series import HOUR, Series
 from freqctl.simulator import comparison
-from freqctl.simulator.assumptions import assumptions
 from freqctl.simulator.replay import Terms
 from freqctl.simulator.report import charts, figures
 from freqctl.simulator.report.charts import Figure
@@ -32,7 +31,7 @@ def simulation_report(
         f"have a price. Money is in {currency}."
     )
     sections = [
-        Section("What these figures assume", points=assumptions(scenario, terms, totals)),
+        Section("What these figures assume", items=comparison.assumptions(scenario, terms, totals)),
         Section(
             "Totals",
             " ".join(

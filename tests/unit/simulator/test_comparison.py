@@ -1,5 +1,5 @@
 from freqctl.simulator.comparison import warnings
-from freqctl.simulator.totals import Totals
+from freqctl.simulator.run import Totals
 
 
 def test_revenue_that_net_cost_leaves_out_is_pointed_out():

@@ -11,9 +11,9 @@ from freqctl import conf
 from freqctl.model import Costs, Limits, Pricing, Tariff
 from freqctl.scenario import read
 from freqctl.simulator import options, outputs
-from freqctl.simulator.assumptions import assumptions
+from freqctl.simulator.comparison import assumptions
 from freqctl.simulator.replay import Terms, simulate
-from freqctl.simulator.totals import Totals
+from freqctl.simulator.run import Totals
 from tests.unit.scenario.folders import at, series, stamp, vm_table, write_folder
 
 CONF = conf.load()

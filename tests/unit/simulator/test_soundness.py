@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 
 from freqctl.model import VM, Group, Host, HostState, Limits, Plan, Site, Snapshot, rules
 from freqctl.scenario import read
-from freqctl.simulator.cloud import Cloud
+from freqctl.simulator.cloud import Checker, Cloud, UnsoundPlanError
 from freqctl.simulator.replay import Terms, simulate
-from freqctl.simulator.soundness import Checker, UnsoundPlanError
 from tests.unit.scenario.folders import at, stamp, vm_table, write_folder
 
 PLACED = Plan(placements={"a": "h1"})

@@ -1,1 +1,0 @@
-"""The paper's evaluation, rerun on any scenario."""

@@ -88,7 +88,8 @@ def _of_the_paper(base: Scenario, terms: Terms, planners: list[str]) -> Iterator
             limit = PRIVATE_CLOUD_SLOWDOWN if limits.max_slowdown is None else limits.max_slowdown
             label, limits = f"fixed, {limit * 100:g}% limit", replace(limits, max_slowdown=limit)
         costs = replace(terms.costs, tariff=replace(terms.costs.tariff, pricing=pricing))
-        yield Setting(Experiment.PRICING, label, base, Terms(costs=costs, limits=limits), planners)
+        priced = replace(terms, costs=costs, limits=limits)
+        yield Setting(Experiment.PRICING, label, base, priced, planners)
 
 
 def _beyond_the_paper(base: Scenario, terms: Terms, planners: list[str]) -> Iterator[Setting]:

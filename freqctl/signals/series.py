@@ -16,15 +16,15 @@ def _moment(unix_s: float) -> datetime:
     return datetime.fromtimestamp(unix_s, UTC)
 
 
-def infer_ends(starts_s: Sequence[float]) -> list[float]:
+def infer_ends(starts_s: Sequence[float], lone_s: float = HOUR_S) -> list[float]:
     """Where each interval ends, given ascending starts: one step on, and not across a gap.
 
     The step may change along the way, as Europe's did from 60 to 15 minutes. A lone start is
-    taken to last an hour.
+    taken to last `lone_s`.
     """
     spans = [later - earlier for earlier, later in pairwise(starts_s)]
     if not spans:
-        return [start + HOUR_S for start in starts_s]
+        return [start + lone_s for start in starts_s]
     counts = Counter(spans)
     usual = min(counts, key=lambda span: (-counts[span], span))
     if min(spans) <= HOUR_S:

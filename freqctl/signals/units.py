@@ -67,14 +67,17 @@ _CURRENCY_NAMES = {
     "ft": "HUF",
     "lei": "RON",
     "грн": "UAH",
+    "лв.": "BGN",
     "r$": "BRL",
     "zł": "PLN",
     "kč": "CZK",
 }
 _HUNDREDTHS = {
     **dict.fromkeys(("c", "ct", "cts", "cent", "cents", "¢", "öre", "øre", "ore", "snt"), None),
+    **dict.fromkeys(("centime", "centimes", "centavos"), None),
     **dict.fromkeys(("p", "pence"), "GBP"),
     **dict.fromkeys(("rp", "rappen"), "CHF"),
+    "paise": "INR",
 }
 # Any three capitals pass in `--unit`. In a header they might as well be "LMP" or "AVG".
 _CURRENCIES = (
@@ -100,7 +103,7 @@ _PRICE = re.compile(
     rf"|(?P<bare_cent>{_CENT})\.?[ _]?(?P<cent_of>{_MONEY})?){_PER}{_ENERGY}",
     re.I,
 )
-# Not after just any word: "centimes per kWh" is not per kWh.
+# Not after just any word: "mills per kWh" is not per kWh.
 _BARE_PRICE = re.compile(
     rf"(?:^|(?<=[(\[])|(?<=price)|(?<=prices)|(?<=cost))[ _]?(?:/|per)[ _]?{_ENERGY}", re.I
 )
@@ -115,7 +118,7 @@ _TEMPERATURE = re.compile(
 )
 
 
-_HOURS = r"(?:att)?[ ·*.-]?(?:h|hrs?|hours?|stunde|heure|ч|год)(?![a-z])"
+_HOURS = r"(?:att)?[ ·*./-]?(?:h|hrs?|hours?|stunde|heure|ч|год)(?![a-z])"
 _SPELLED_OUT = {
     "MWh": re.compile(rf"(?<![a-z])(?:mw|mega ?w|мвт){_HOURS}", re.I),
     "kWh": re.compile(rf"(?<![a-z])(?:kw|kilo ?w|квт){_HOURS}|千瓦时", re.I),
@@ -138,6 +141,7 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
     for short, spellings in _SPELLED_OUT.items():
         text = spellings.sub(short, text)
     text = re.sub(r"[ ·]([kM]Wh)\^?[-−]1", r"/\1", text)
+    text = re.sub(r"/ ?\(([kM]Wh)\)", r"/\1", text)
     plain = text.translate({0x130: "I", 0x131: "i"})  # the Turkish i's match "i" in any case
     if match := _CARBON.search(plain):
         grams = _GRAMS[match["mass"].lower()]

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 from freqctl.errors import InputError
@@ -20,6 +20,7 @@ from freqctl.signals.readers import (
 from freqctl.signals.readers.cells import is_missing, is_number, words
 from freqctl.signals.readers.hints import Hints, NoSeries, listed, shown
 from freqctl.signals.readers.table import Table, is_called
+from freqctl.signals.readers.time_columns import heads_hours
 from freqctl.signals.units import (
     split_unit,
 )
@@ -67,6 +68,9 @@ def parse_table(
             rows = [row for row in rows if row[1] != head[found.row][1]]
         _drop_footer(rows, source, notes)
         needed = [i for i, name in enumerate(names) if any(is_called(name, r) for r in required)]
+        across = [] if required else reshape.times_across(names)
+        if across and across[-1] == len(names) - 1:  # a day may have 23 of 25 hours
+            needed = across[: len(across) * 23 // 25]
         columns = _columns(rows, len(names), max(needed, default=-1) + 1, source)
         lines = [line for line, _ in rows]
     titles = [cells for _, cells in head[: found.row if found.row >= 0 else found.first_data_row]]
@@ -161,11 +165,18 @@ def _header_with_names(rows: _Rows, required: Sequence[str]) -> _Header | None:
 
 def _header_of_times(rows: _Rows) -> _Header | None:
     """The header of a table whose times run down a column, or across the header itself."""
-    for at, (row, below) in enumerate(pairwise(rows[: limits.MAX_TITLE_ROWS])):
+    pairs = list(enumerate(pairwise(rows[: limits.MAX_TITLE_ROWS])))
+    for at, (row, below) in pairs:
         under = [below[index] for index in reshape.times_across(row) if index < len(below)]
         is_timed = any(":" in cell and times.is_written_time(cell) for cell in below[:5])
-        if not is_timed and 2 * sum(is_number(cell) for cell in under) > len(under):
+        if not is_timed and 2 * sum(map(is_number, under)) > len(under):
             return _Header(list(row), at, at + 1, len(rows))
+    for at, (row, below) in pairs:  # one day's hours, whose date is in a title
+        has_hours = any(map(heads_hours, row, below)) and any(map(is_number, below))
+        if has_hours and reshape.dates_in(rows[:at]):
+            cells = chain.from_iterable(rows[at + 1 : at + 11])
+            if not any(times.is_time(cell) or re.fullmatch(reshape.YEAR, cell) for cell in cells):
+                return _Header(list(row), at, at + 1, len(rows))
     return _header_above_times(rows)
 
 
@@ -203,15 +214,20 @@ def _header_above_times(rows: _Rows) -> _Header | None:
 
 
 def _time_column(rows: _Rows) -> tuple[int, int, Callable[[str], object]] | None:
-    """The column with the most times, how many, and their test. Written dates count first."""
+    """The column with the most times, how many, and their test. Written dates count first.
+
+    The rows are counted from the bottom, so that a tie goes to the data and not to a title.
+    """
     for looks_right in (times.is_written_time, times.is_time, re.compile(reshape.YEAR).fullmatch):
         is_year = looks_right not in (times.is_written_time, times.is_time)
-        wide = [row for row in rows if len(row) > (3 if is_year else 1)]
+        wide = [row for row in rows[::-1] if len(row) > (3 if is_year else 1)]
         counts = Counter(i for row in wide for i, cell in enumerate(row) if looks_right(cell))
         # A date or two in the titles do not make a table of Unix times one of dates.
         if counts and 2 * max(counts.values()) > len(rows):
             return *counts.most_common(1)[0], looks_right if is_year else times.is_time
-    counts = Counter(i for r in rows if len(r) > 1 for i, c in enumerate(r) if times.is_time(c))
+    counts = Counter(
+        i for r in rows[::-1] if len(r) > 1 for i, c in enumerate(r) if times.is_time(c)
+    )
     return (*counts.most_common(1)[0], times.is_time) if counts else None
 
 

@@ -12,6 +12,7 @@ from freqctl.signals.readers import limits, times
 from freqctl.signals.readers.cells import is_missing, is_number, words
 from freqctl.signals.readers.hints import Hints, NoSeries, listed, shown
 from freqctl.signals.readers.table import Table
+from freqctl.signals.readers.time_columns import heads_hours
 from freqctl.signals.units import split_unit
 
 Columns = dict[str, Sequence[Any]]
@@ -164,9 +165,9 @@ def _lists(
     node: Any, path: str, around: dict[str, str], source: str
 ) -> Iterator[tuple[str, Columns, dict[str, str]]]:
     """Each list in `node`: its path, its columns, and the labels in the records around it."""
-    if isinstance(node, dict) and node and all(map(times.is_time, node)):
+    if isinstance(node, dict) and (name := _name_of_keys(node)):
         items = ((at, v if isinstance(v, dict) else {"value": v}) for at, v in node.items())
-        node = [{"time": at, **record} for at, record in items]
+        node = [{name: at, **record} for at, record in items]
     if isinstance(node, list):
         node = _named(node, ["time", "value"])
         if node and isinstance(node[0], dict):
@@ -185,8 +186,17 @@ def _lists(
             yield path, plain, around
         for key, value in node.items():
             if key not in plain:
-                inner = _named(_with_units(value, node.get(f"{key}_units")), node.get("columns"))
+                inner = _with_units(value, node.get(f"{key}_units"))
+                inner = _named(inner, node.get("columns", node.get("fields")))
                 yield from _lists(inner, f"{path}.{key}".lstrip("."), around, source)
+
+
+def _name_of_keys(record: dict[str, Any]) -> str:
+    """What a record's keys are, if they are data themselves: times, or the periods of a day."""
+    if record and all(map(times.is_time, record)):
+        return "time"
+    is_flat = len(record) > 2 and not any(isinstance(v, dict | list) for v in record.values())
+    return "period" if is_flat and all(heads_hours("period", key) for key in record) else ""
 
 
 def _named(rows: Any, names: Any) -> Any:
@@ -195,7 +205,8 @@ def _named(rows: Any, names: Any) -> Any:
         return rows
     if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
         return rows
-    return [dict(zip(map(_cell, names), row, strict=True)) for row in rows]
+    names = [_cell(name.get("name") if isinstance(name, dict) else name) for name in names]
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def _with_units(lists: Any, units: Any) -> Any:

@@ -11,9 +11,11 @@ from freqctl.signals.readers.table import Table
 from freqctl.signals.readers.time_columns import (
     TimeColumns,
     marks_end,
+    named_minutes,
     number,
     says_hour,
     says_minute,
+    says_period,
     says_start,
 )
 from freqctl.signals.series import HOUR
@@ -41,10 +43,9 @@ def _unknown_length(table: Table, column: int, whole: str) -> InputError:
     )
 
 
-def parts_of_hours(table: Table, when: TimeColumns) -> list[timedelta]:
-    """How far into its hour each row starts."""
-    if when.part is None:
-        return [timedelta()] * len(table)
+def parts_of_hours(table: Table, when: TimeColumns, walls: list[datetime]) -> list[timedelta]:
+    """How long after its time in `walls` each row starts."""
+    assert when.part is not None
     numbers = _numbers(table, when.part)
     if says_minute(table.names[when.part]):
         return [number * _MINUTE for number in numbers]
@@ -56,22 +57,38 @@ def parts_of_hours(table: Table, when: TimeColumns) -> list[timedelta]:
             return [(number - first) % per_hour * HOUR / per_hour for number in numbers]
     is_whole = count in (4, 12) or (count in (2, 6) and len(set(hours)) > 1)
     minutes = table.hints.period_minutes or (60 // count if is_whole else 0)
-    if not 0 < minutes * count <= 60:
+    # A list that has only its start may run on for days, if no change of the clocks can shift it.
+    runs_on = when.clock is None and len(set(walls)) == 1 and walls[0].tzinfo is not None
+    if not minutes or (minutes * count > 60 and not runs_on):
         raise _unknown_length(table, when.part, "hour")
+    if not says_period(table.names[when.part]):
+        table.note(None, f"{table.label(when.part)} numbers periods of {minutes} minutes")
     return [(number - first) * minutes * _MINUTE for number in numbers]
 
 
-def _step(table: Table, when: TimeColumns, column: int, count: int) -> timedelta:
-    """The length of the periods, of which the longest day has `count`."""
-    name, hints = table.names[column], table.hints
-    if when.part is not None or (count <= 25 and says_hour(name)):
-        return HOUR
-    minutes = hints.period_minutes or _MINUTES.get(count)
-    if not minutes and not (hints.stamps and not name and count < 25):
-        raise _unknown_length(table, column, "day")
-    if not hints.period_minutes:
-        table.note(None, f"{table.label(column)} numbers periods of {minutes or 60} minutes")
-    return (minutes or 60) * _MINUTE
+def _steps(
+    table: Table, when: TimeColumns, days: list[datetime], numbers: list[int]
+) -> dict[datetime, timedelta]:
+    """The length of each day's periods."""
+    assert when.clock is not None
+    name, hints = table.names[when.clock], table.hints
+    counts, from_zero = dict.fromkeys(days, 0), 0 in numbers
+    for day, last in zip(days, numbers, strict=True):
+        counts[day] = max(counts[day], last + from_zero)
+    most = max(counts.values())
+    if when.part is not None or (most <= 25 and says_hour(name)):
+        return dict.fromkeys(counts, HOUR)
+    usual = hints.period_minutes or named_minutes(name) or _MINUTES.get(most)
+    if not usual and not (hints.stamps and not name and most < 25):
+        raise _unknown_length(table, when.clock, "day")
+    minutes = dict.fromkeys(counts, usual or 60)
+    # Markets move to shorter periods, as Europe's did in 2025. Whole days before that keep theirs.
+    since = min((day for day in counts if _MINUTES.get(counts[day]) == usual), default=min(counts))
+    minutes |= {day: _MINUTES[n] for day, n in counts.items() if day < since and n in _MINUTES}
+    if not hints.period_minutes or len(set(minutes.values())) > 1:
+        lengths = ", then ".join(map(str, sorted(set(minutes.values()), reverse=True)))
+        table.note(None, f"{table.label(when.clock)} numbers periods of {lengths} minutes")
+    return {day: length * _MINUTE for day, length in minutes.items()}
 
 
 def numbered_starts(
@@ -85,15 +102,16 @@ def numbered_starts(
     """The start of each row's period. A value that only fills a skipped hour is set to None."""
     assert when.clock is not None
     name, numbers = table.names[when.clock], _numbers(table, when.clock)
-    step = _step(table, when, when.clock, max(numbers) + (0 in numbers))
+    steps = _steps(table, when, days, numbers)
+    is_hourly = min(steps.values()) == HOUR
     first = 0 if 0 in numbers else 1
-    if step == HOUR and are_ends is not None:
+    if is_hourly and are_ends is not None:
         first = int(are_ends)
-    elif step == HOUR and first and max(numbers) < 23 and not table.hints.period_minutes:
+    elif is_hourly and first and max(numbers) < 23 and not table.hints.period_minutes:
         remedy = table.hints.remedy("stamps", "end or start", "head it 'hour ending' if so")
         raise table.error(None, f"hour 1 in {table.label(when.clock)} may be 00:00–01:00; {remedy}")
     by_clock = not first or says_start(name) or marks_end(name) or when.summer_time is not None
-    offsets = [(number - first) * step for number in numbers]
+    offsets = [(n - first) * steps[day] for n, day in zip(numbers, days, strict=True)]
     rows_by_day = defaultdict(list)
     for row, day in enumerate(days):
         if values[row] is not None:
@@ -102,7 +120,7 @@ def numbered_starts(
     for day, rows in rows_by_day.items():
         start, end = (at.replace(tzinfo=zone).astimezone(UTC) for at in (day, day + _DAY))
         if end - start != _DAY and _is_counted(
-            table, when, rows, offsets, step, day.replace(tzinfo=zone), by_clock, values
+            table, when, rows, offsets, steps[day], day.replace(tzinfo=zone), by_clock, values
         ):
             counted[day] = start
         last = max(rows, key=offsets.__getitem__)

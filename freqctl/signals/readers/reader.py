@@ -74,6 +74,8 @@ def _read_parts(data: bytes, source: str, hints: Hints, depth: int) -> Reading:
     intervals = sorted({each for part in readings.values() for each in part.series.intervals()})
     currencies = {reading.currency for reading in readings.values()}
     if len(currencies) > 1 or any(b[0] < a[1] for a, b in pairwise(intervals)):
+        if all(len(reading.series) == 1 for reading in readings.values()):
+            choose = f"if each is one period, {hints.remedy('period_minutes', 'N')}; else {choose}"
         raise InputError(f"{source}: its {kind}s hold different series; {choose}")
     notes = [note for reading in readings.values() for note in reading.notes]
     notes += [f"left out {problem}" for problem in lacking]

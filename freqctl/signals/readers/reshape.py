@@ -7,10 +7,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from freqctl.signals.readers import limits, times
-from freqctl.signals.readers.cells import is_missing, is_number, name_key, words
+from freqctl.signals.readers.cells import is_number, name_key, words
 from freqctl.signals.readers.hints import listed, shown
 from freqctl.signals.readers.table import Table
-from freqctl.signals.readers.time_columns import TIME_OF_DAY, has_clock, marks_end, says_start
+from freqctl.signals.readers.time_columns import (
+    TIME_OF_DAY,
+    has_clock,
+    heads_hours,
+    marks_end,
+    says_start,
+)
 from freqctl.signals.units import split_unit
 
 YEAR = r"(?:19|20)\d\d(?:\.0)?"
@@ -26,7 +32,7 @@ def to_long_form(table: Table) -> Table:
         raise table.lacks("there are no values")
     for name, wanted in table.hints.where:
         table = _rows_where(table, column_named(table, name, range(len(table.names))), wanted)
-    return _with_times_in_rows(with_whole_dates(_rows_headed(table)))
+    return _with_quarters(_with_times_in_rows(_dated(with_whole_dates(_rows_headed(table)))))
 
 
 def column_named(table: Table, name: str, among: Sequence[int]) -> int:
@@ -105,8 +111,8 @@ def with_whole_dates(table: Table) -> Table:
         return table
     named = [[i for i, n in enumerate(names) if part & set(words(n))] for part in _DATE_PARTS]
     year = next((i for i, cells in enumerate(columns) if re.fullmatch(YEAR, cells[0])), None)
-    if all(named):
-        parts = [found[0] for found in named]
+    if all(named):  # `Day`, and not `Day of week`
+        parts = [min(found, key=lambda i: len(words(names[i]))) for found in named]
     elif year is None:
         return table
     else:  # side by side, with the year first or last
@@ -126,26 +132,61 @@ def with_whole_dates(table: Table) -> Table:
     return replace(table, names=names, columns=columns)
 
 
+def _dated(table: Table) -> Table:
+    """Gives each row the date that stands only in a title, or only in its day's first row."""
+    firsts = [cells[0] for cells in table.columns]
+    if not any(map(heads_hours, table.names, firsts)) or times_across(table.names):
+        return table
+    columns = list(table.columns)
+    match [index for index, cell in enumerate(firsts) if times.is_time(cell)]:
+        case [] if dates_in(table.titles):
+            date = _date_in_titles(table)
+            table.note(None, f"the date is taken from a title, {shown(date)}")
+            return replace(
+                table, names=[*table.names, "date"], columns=[*columns, [date] * len(table)]
+            )
+        case [index] if 2 * columns[index].count("") > len(table):
+            above = ""
+            columns[index] = [above := cell or above for cell in columns[index]]
+    return replace(table, columns=columns)
+
+
+def _with_quarters(table: Table) -> Table:
+    """A column of cells like H1Q1 becomes one of hours and one of quarters."""
+    names, columns = list(table.names), list(table.columns)
+    for index, cells in enumerate(table.columns):
+        if all(re.fullmatch(r"H[0-9]{1,2} ?Q[1-4]", cell) for cell in cells):
+            (names[index], columns[index]), (name, quarters) = _label_columns(cells).items()
+            return replace(table, names=[*names, name], columns=[*columns, quarters])
+    return table
+
+
 def times_across(names: Sequence[str]) -> list[int]:
     """The columns that are headed by a run of days, times of day, or numbered hours or periods."""
     runs = defaultdict(list)  # by what is left of a name without its digits
     for index, name in enumerate(names):
         if len(name) < 40 and re.search("[0-9]", name):
-            shape = re.sub(r"\d+(?:[ABXabx*]$)?", "0", name)
+            shape = re.sub(r"(?i)\d+(?:[ABX]\b|\*)?", "0", re.sub(r"(?i) ?[ap]m$", ":00", name))
             runs["date" if times.is_written_time(name) else shape.casefold()].append(index)
     shape, run = max(runs.items(), key=lambda item: len(item[1]), default=("", []))
     if shape == "date" or re.search("0:0|^0 ?[-–] ?0$", shape):
-        return run if len({names[index] for index in run}) > 2 else []
+        return run if len({names[index] for index in run}) > (1 if shape == "date" else 2) else []
     counts = [int(re.findall("[0-9]+", names[index])[0]) for index in run]
-    is_hours = re.match(r"(?:he?|hr|hour\D*|hora|ora|stunde)\W?0", shape)
+    # `Hour 1 Predispatch` is a column of its own, and no hour of the day.
+    is_hours = re.match(r"(?:he?|hr|hour\D*|hora|ora|stunde)\W?0(?! [a-z]{2})", shape)
     is_run = sorted(set(counts)) in (list(range(n, n + len(set(counts)))) for n in (0, 1))
     return run if is_run and len(set(counts)) >= (2 if is_hours else 23) and shape != "0.0" else []
 
 
+def columns_across(table: Table) -> list[int]:
+    """The columns that are times. Beside a column with the time of day, `h1` is only a name."""
+    across = times_across(table.names) if len(table) else []
+    return [] if not across or any(map(has_clock, table.columns[: across[0]])) else across
+
+
 def _with_times_in_rows(table: Table) -> Table:
     """Where hours or days run across the columns, each cell under them gets a row."""
-    across = times_across(table.names)
-    if not across or not len(table) or any(map(has_clock, table.columns[: across[0]])):
+    if not (across := columns_across(table)):
         return table
     labels = [table.names[i] for i in across]
     # Beside the times there may be a day's mean or peak. They are no series of their own.
@@ -159,12 +200,12 @@ def _with_times_in_rows(table: Table) -> Table:
     names = [table.names[i] for i in kept]
     columns = [[cell for cell in table.columns[i] for _ in across] for i in kept]
     added = _label_columns(labels)
-    firsts = [table.columns[i][0] for i in kept]
-    if "date" not in added and not any(map(times.is_time, firsts)):
+    if "date" not in added and not any(times.is_time(table.columns[i][0]) for i in kept):
         added["date"] = [_date_in_titles(table)] * len(across)
     values = zip(*(table.columns[i] for i in across), strict=True)
-    # A row's heading may give the unit, as a column's does.
+    # A row's heading may give the unit, or else each hour's does.
     headings = [cells[0] for i in kept if len(set(cells := table.columns[i])) == 1]
+    headings.append(re.sub(r"^[^(\[]*", "values ", labels[0]))
     name = next((heading for heading in headings if split_unit(heading)[1]), "values")
     return replace(
         table,
@@ -179,10 +220,10 @@ def _with_times_in_rows(table: Table) -> Table:
     )
 
 
-def _label_columns(labels: list[str]) -> dict[str, list[str]]:
+def _label_columns(labels: Sequence[str]) -> dict[str, list[str]]:
     """The columns that the headings make: days, times of day, or numbered periods."""
     if times.is_written_time(labels[0]):
-        return {"date": labels}
+        return {"date": list(labels)}
     name = re.sub(r"\d", "", labels[0])
     side = " ending" if marks_end(name) else " beginning" if says_start(name) else ""
     if all(clocks := [TIME_OF_DAY.search(label) for label in labels]):
@@ -194,21 +235,28 @@ def _label_columns(labels: list[str]) -> dict[str, list[str]]:
     return {f"hour{side}" if side or is_hours else "period": first}
 
 
-def _date_in_titles(table: Table) -> str:
-    """A cell that is a date, or else a date within a title. One with a time of day is a stamp."""
-    cells = [cell for row in table.titles for cell in row if not is_missing(cell)]
+def dates_in(titles: Sequence[Sequence[str]]) -> set[str]:
+    """The cells that are dates, or else the dates within them. Times of issue are left out."""
+    cells = [cell for row in titles for cell in row]
+    phrases = [cell.split() for cell in cells if not re.search(r"\d:\d", cell)]
     within = [
-        word.strip("(),")
-        for cell in cells
-        if not re.search(r"\d:\d", cell)
-        for word in cell.split()
+        " ".join(phrase[at : at + length]).strip("(),")
+        for phrase in phrases
+        for length in (1, 3)
+        for at in range(len(phrase) - length + 1)
     ]
     for texts in (cells, within):
-        dates = {text for text in texts if times.is_written_time(text) and ":" not in text}
-        if len(dates) == 1:
-            return dates.pop()
-        if dates:
-            raise table.error(
-                None, f"the titles have several dates, {listed(sorted(dates))}; keep one"
-            )
-    raise table.error(None, "the hours have no date; put it in a column, or in a row above them")
+        if dates := {text for text in texts if times.is_written_time(text) and ":" not in text}:
+            return dates
+    return set()
+
+
+def _date_in_titles(table: Table) -> str:
+    dates = sorted(dates_in(table.titles))
+    if len(dates) > 1:
+        raise table.error(None, f"the titles have several dates, {listed(dates)}; keep one")
+    if not dates:
+        raise table.error(
+            None, "the hours have no date; put it in a column, or in a row above them"
+        )
+    return dates[0]

@@ -19,6 +19,7 @@ from freqctl.signals.series import Series
 from freqctl.signals.units import NoRate, Quantity, Unit, exchange_rate, parse_unit, split_unit
 
 _SITE_COLUMNS = ("site", "location", "city")
+_VOLUME = re.compile(r"[(\[][kMG]Wh?[)\]]")
 
 
 class SiteMissing(InputError):
@@ -40,9 +41,13 @@ def read_site_columns(
 
     `default_unit` and UTC hold where the file names no unit or zone. Prices come in the currency
     of `default_unit`, by `rates`. What the reader assumed or left out is added to `notes`.
-    A long table, with a `site` column and one of values, is read too.
+    A long table, with a `site` column and one of values, is read too. `hints` come with a
+    download, which may as well be a market's own file.
     """
     table = reshape.with_whole_dates(read_table(path, hints=hints))
+    has_volumes = sites is None and any(map(_VOLUME.search, table.names))
+    if hints and (has_volumes or reshape.columns_across(table)):
+        raise table.lacks("its columns are times or volumes, and not sites")
     default = parse_unit(default_unit)
     when = find_time_columns(table)
     columns = [index for index in range(len(table.names)) if index not in when.every]

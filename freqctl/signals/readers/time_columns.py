@@ -21,23 +21,25 @@ def _naming(vocabulary: str) -> Callable[[str], bool]:
 
 
 says_start = _naming("start|starting|begin|beginning|from|von|beginn|hb|inicio|début")
-says_hour = _naming("hours?|hr|he|hb|hh|hourending|stunde|heure|h?ora|uur|hodina|godzina|saat|時")
+_says_hour = _naming("hours?|hr|he|hb|hh|hourending|stunde|heure|h?ora|uur|hodina|godzina|saat|時")
 says_minute = _naming("minutes?|min|mm|minuto|分")
-says_period = _naming("period[eo]?|interval[lo]?|int|quarter|qh|block|slot|sp|tp|mtu")
+says_period = _naming("period[aeo]?|interval[lo]?|int|quarter|qh|half|block|slot|sp|p?t[pu]|mtu")
 says_place = _naming("area|zone|site|p?node|hub|region|location|city|bzn")
-_says_end = _naming("end|ending|ends|to|until|till|stop|bis|ende|fin|he")
+_says_end = _naming("end(?:s|ing)?|to|until|till|stop|finish|bis|ei?nde|fine?|hasta|slutt?|he")
 _says_time = _naming("time|timestamp|date|unix|epoch|millis|utc|ts|dat[ao]|datum|fecha|day")
-_says_bookkeeping = _naming("updated|created|published|modified|issued|fetched|exported")
+_says_bookkeeping = _naming(
+    "(?:last)?(?:updated|changed|modified)|created|published|issued|fetched|exported|auction"
+)
 _says_summer_time = _naming("dst|dstflag|repeat|repeated|summer|sommerzeit")
-_ZONE_NAMES = {"tz", "timezone", "zeitzone", "utcoffset"}
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
-TIME_OF_DAY = re.compile(rf"({_CLOCK})( ?[-–] ?{_CLOCK})?|(\d\d) ?[-–] ?\d\d")
+_ZONE_NAME = re.compile("(?:tz|timezone|zeitzone|utcoffset)(?:start|end|from|to|von|bis)?")
+_CLOCK = r"\d{1,2}(?::\d\d){0,2} ?[AaPp][Mm]|\d{1,2}:\d\d(?::\d\d)?"
+TIME_OF_DAY = re.compile(rf"({_CLOCK})(\s?[-–]\s?(?:{_CLOCK}))?|(\d\d?)\s?[-–]\s?\d\d?")
 # The hour that comes twice may be 02X, 2* or 3B. pandas writes 13.0 for 13.
-NUMBERED = re.compile(r"(?:HE? ?)?([0-9]{1,3})(?:\.0| ?[ABX*])?", re.I)
+NUMBERED = re.compile(r"(?:(?:HE?|QH?|SP) ?)?([0-9]{1,3})(?:\.0| ?[ABX*])?", re.I)
 _HHMM = re.compile(r"([0-2]\d)([0-5][05])")
-_NUMBER = re.compile(r"\W{0,3}\d")
+_NUMBER = re.compile(rf"\W{{0,3}}\d|{NUMBERED.pattern}$")
 _AFTER_DATE = re.compile(r"\d[T ,_]+\d{1,2}(?:[:.h]\d\d|$| ?[AaPp][Mm])")
-_AT_MIDNIGHT = re.compile(r"[T ](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
+_AT_MIDNIGHT = re.compile(r"[T ](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)(?:Z|[+-]\d\d:\d\d)?$")
 _WITH_OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$|^\d{9,10}$|^\d{13}$")
 _DAY_AND_SPAN = re.compile(r"(.+ (\d\d):(\d\d))[-–](\d\d):(\d\d)")
 
@@ -66,6 +68,16 @@ def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
     return 2 * sum(1 for cell in cells if test(cell)) >= len(cells) > 0
 
 
+def says_hour(name: str) -> bool:
+    return _says_hour(name) and not named_minutes(name)
+
+
+def named_minutes(name: str) -> int | None:
+    """The length of the periods that a header such as `Half Hour` numbers."""
+    found = set(words(name))
+    return 30 if "half" in found else 15 if found & {"quarter", "qh"} else None
+
+
 def marks_end(name: str) -> bool:
     return _says_end(name) and not says_start(name)
 
@@ -78,11 +90,16 @@ def _date_columns(names: Sequence[str], samples: Sequence[list[str]]) -> list[in
     return sorted({*written, *named}) or digits[:1]
 
 
+def _are_hhmm(sample: list[str]) -> bool:
+    """Times like 0130, which a spreadsheet makes 130."""
+    return 4 in map(len, sample) and _mostly(lambda cell: _HHMM.fullmatch(cell.zfill(4)), sample)
+
+
 def _is_time_of_day(name: str, sample: list[str]) -> bool:
     counts_hours = (
         says_hour(name) and not split_unit(name)[1] and _mostly(NUMBERED.fullmatch, sample)
     )
-    is_hhmm = (says_hour(name) or _says_time(name)) and _mostly(_HHMM.fullmatch, sample)
+    is_hhmm = (says_hour(name) or _says_time(name) or marks_end(name)) and _are_hhmm(sample)
     return counts_hours or is_hhmm or _mostly(TIME_OF_DAY.fullmatch, sample)
 
 
@@ -96,21 +113,25 @@ def _doubts(name: str, cells: Sequence[str]) -> tuple[bool, ...]:
     """What speaks against a column as the start of each row, the weightiest first."""
     stated = zones.stated_in(name)
     in_utc = stated is not None and stated.zone is UTC
-    return _says_bookkeeping(name), not has_clock(cells), marks_end(name), not in_utc
+    is_meant = says_start(name) or "delivery" in words(name)
+    return _says_bookkeeping(name), not has_clock(cells), marks_end(name), not in_utc, not is_meant
 
 
 def _counter(table: Table, among: list[int], within: list[int]) -> int | None:
     """The column that numbers the rows which agree in the columns `within`: 1, 2, 3 and so on."""
     for index in sorted(among, key=lambda i: not says_period(table.names[i])):
         name, cells = table.names[index], table.columns[index]
-        if says_place(name) or "id" in words(name) or not all(map(NUMBERED.fullmatch, cells)):
+        is_named = says_period(name) or says_minute(name)
+        is_id = "id" in words(name) and not is_named
+        if says_place(name) or is_id or not all(map(NUMBERED.fullmatch, cells)):
             continue
         groups = defaultdict(set)
         for cell, *key in zip(cells, *(table.columns[i] for i in within), strict=True):
             groups[tuple(key)].add(number(cell))
         most = max(groups.values(), key=len)
-        is_named = says_period(name) or says_minute(name)
-        if len(most) > 1 and (is_named or max(most) - min(most) <= len(most)):
+        # One that only tells the two passes of a repeated hour apart splits too few.
+        splits = 2 * sum(len(numbers) > 1 for numbers in groups.values()) >= len(groups)
+        if splits and (is_named or max(most) - min(most) <= len(most)):
             return index
     return None
 
@@ -146,7 +167,7 @@ def find_time_columns(table: Table) -> TimeColumns:
 
     others = [i for i in range(len(names)) if i not in dated]
     clocks = [i for i in others if _is_time_of_day(names[i], samples[i])]
-    zone = [i for i in others if name_key(names[i]) in _ZONE_NAMES and samples[i]]
+    zone = [i for i in others if _ZONE_NAME.fullmatch(name_key(names[i])) and samples[i]]
     flags = [i for i in others if _says_summer_time(names[i]) and len(set(table.columns[i])) <= 2]
     others = [i for i in others if i not in clocks + zone + flags and not split_unit(names[i])[1]]
     numeric = [i for i, sample in enumerate(samples) if any(map(_NUMBER.match, sample))]
@@ -180,10 +201,17 @@ def find_time_columns(table: Table) -> TimeColumns:
     )
 
 
-def is_numbered(table: Table, columns: TimeColumns) -> bool:
+def heads_hours(name: str, cell: str) -> bool:
+    """Whether a column with this header and first cell has a day's hours or periods."""
+    fits = NUMBERED.fullmatch(cell) or TIME_OF_DAY.fullmatch(cell)
+    return bool(fits) and (says_hour(name) or says_period(name) or _says_time(name))
+
+
+def is_numbered(table: Table, when: TimeColumns) -> bool:
     """Whether each day's rows are numbered, and have no time of day."""
-    cells = [] if columns.clock is None else table.columns[columns.clock]
-    return _mostly(NUMBERED.fullmatch, _sample(cells)) or "25:00" in cells
+    cells = [] if when.clock is None else table.columns[when.clock]
+    sample = _sample(cells)
+    return (_mostly(NUMBERED.fullmatch, sample) and not _are_hhmm(sample)) or "25:00" in cells
 
 
 def _without_spans(cells: Sequence[str]) -> Sequence[str]:
@@ -196,28 +224,28 @@ def _without_spans(cells: Sequence[str]) -> Sequence[str]:
 
 
 def written_times(
-    table: Table, columns: TimeColumns
+    table: Table, when: TimeColumns
 ) -> tuple[Sequence[str], Sequence[str], bool | None]:
     """Each row's time, its end or "", and whether that time marks an end: None if nothing says."""
-    starts: Sequence[str] = table.columns[columns.start]
+    starts: Sequence[str] = table.columns[when.start]
     ends: Sequence[str] = [""] * len(table)
-    name = table.names[columns.start if columns.clock is None else columns.clock]
-    if columns.clock is None:
+    name = table.names[when.start if when.clock is None else when.clock]
+    if when.clock is None:
         starts, ends = zip(*map(times.split_range, _without_spans(starts)), strict=True)
-        ends = ends if columns.end is None else table.columns[columns.end]
+        ends = ends if when.end is None else table.columns[when.end]
         has_both = any(ends)
-    elif is_numbered(table, columns):
-        has_both = False
+    elif is_numbered(table, when):
+        starts, has_both = [_AT_MIDNIGHT.sub("", day) for day in starts], False
     else:
-        cells = [
-            f"{c[:2]}:{c[2:]}" if _HHMM.fullmatch(c) else c for c in table.columns[columns.clock]
-        ]
+        cells = list(table.columns[when.clock])
+        if _are_hhmm(_sample(cells)):
+            cells = [f"{c[:-2] or 0}:{c[-2:]:0>2}" if c.isdigit() else c for c in cells]
         clocks = [(TIME_OF_DAY.fullmatch(cell), cell) for cell in cells]
         starts = [
             f"{_AT_MIDNIGHT.sub('', day)} {(m[1] or f'{m[3]}:00') if m else cell}"
             for day, (m, cell) in zip(starts, clocks, strict=True)
         ]
-        has_end = any(marks_end(table.names[i]) for i in columns.every - {columns.clock})
+        has_end = any(marks_end(table.names[i]) for i in when.every - {when.clock})
         has_both = any(m and (m[2] or m[3]) for m, _ in clocks) or (has_end and says_start(name))
     if has_both and table.hints.stamps == "end":
         option = table.hints.option("stamps")

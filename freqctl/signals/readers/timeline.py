@@ -9,7 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, time, timedelta, tzinfo
-from itertools import pairwise
+from itertools import chain, groupby, pairwise
+from math import inf
 
 from freqctl.errors import InputError
 from freqctl.signals.readers import periods, times, zones
@@ -18,12 +19,16 @@ from freqctl.signals.readers.table import Table
 from freqctl.signals.readers.time_columns import (
     TimeColumns,
     is_numbered,
+    number,
     says_minute,
     written_times,
 )
 from freqctl.signals.series import HOUR, Series, infer_ends
 from freqctl.signals.units import PLAUSIBLE, Quantity, Unit
 
+_DAY = timedelta(days=1)
+# AEMO's SETTLEMENTDATE is the end of an interval.
+_TALK_OF_ENDS = re.compile(r"(?i)(?:hour|interval)s?[ -]ending|settlement.?date")
 _NORMAL = {Quantity.PRICE: "per kWh", Quantity.TEMPERATURE: "°C", Quantity.CARBON: "g/kWh"}
 
 
@@ -53,17 +58,22 @@ def read_timeline(
     zone: tzinfo = UTC
     if any(wall.tzinfo is None for wall in walls):
         walls, zone = _with_zone(table, when, walls, default_zone)
-    if is_numbered(table, when):
-        values = list(values)
-        walls = periods.numbered_starts(table, when, walls, zone, are_ends, values)
-        are_ends = False
-    elif are_ends is None:
-        _doubt_starts(table, stamps, walls if are_prices and when.part is None else [])
+    has_minutes = when.part is not None and says_minute(table.names[when.part])
+    if when.clock is not None and is_numbered(table, when):
+        # Hours from 0 with their minutes are the clock's time, which may end an interval.
+        is_clock = has_minutes and 0 in map(number, table.columns[when.clock])
+        values, hours_end = list(values), None if is_clock else are_ends
+        walls = periods.numbered_starts(table, when, walls, zone, hours_end, values)
+        are_ends = are_ends and is_clock
+    else:
+        walls = walls if when.clock is None else _past_midnight(table, walls)
+        if are_ends is None:
+            _doubt_starts(table, when, stamps, walls if are_prices and when.part is None else [])
     if when.part is not None:
-        back = HOUR if are_ends and not says_minute(table.names[when.part]) else timedelta()
-        parts = periods.parts_of_hours(table, when)
+        back = HOUR if are_ends and not has_minutes else timedelta()
+        parts = periods.parts_of_hours(table, when, walls)
         walls = [wall - back + part for wall, part in zip(walls, parts, strict=True)]
-        are_ends = are_ends and not back
+        are_ends = has_minutes and (are_ends or HOUR in parts)  # minute 60 can only be an end
     to_utc = _from_ends if are_ends else _from_starts
     starts_s = to_utc(table, walls, zone, values, when.summer_time)
     lengths_s = {
@@ -71,7 +81,7 @@ def read_timeline(
         for start_s, wall, end in zip(starts_s, walls, end_cells, strict=True)
         if start_s is not None
     }
-    return Timeline(starts_s, _ends(lengths_s))
+    return Timeline(starts_s, _ends(lengths_s, _lone_s(table)))
 
 
 def to_series(
@@ -133,26 +143,48 @@ def _with_zone(
     return walls, table.zone(told, default)
 
 
-def _doubt_starts(table: Table, stamps: Sequence[str], walls: list[datetime]) -> None:
+def _past_midnight(table: Table, walls: list[datetime]) -> list[datetime]:
+    """Under one date the clock may run on from 23:30 to 00:00. Most of the rows have that date."""
+    mended: list[datetime] = []
+    for _, same_date in groupby(walls, datetime.date):
+        day = list(same_date)
+        clocks = [wall.replace(tzinfo=None) for wall in day]
+        turn = next((i for i in range(1, len(day)) if clocks[i - 1] - clocks[i] >= 23 * HOUR), 0)
+        if turn and max(clocks[turn:]) < clocks[0]:
+            back = timedelta() if 2 * turn >= len(day) else _DAY
+            day = [wall - back + (i >= turn) * _DAY for i, wall in enumerate(day)]
+            other = "before it are of the day before" if back else "after it are of the next day"
+            table.note(None, f"a day's rows run past midnight; those {other}")
+        mended += day
+    return mended
+
+
+def _doubt_starts(
+    table: Table, when: TimeColumns, stamps: Sequence[str], walls: list[datetime]
+) -> None:
     """Markets publish whole days. Ones that run from 00:05 to 24:00 are stamped at their ends."""
     remedy = table.hints.remedy("stamps", "end or start", "head the column 'end' if they do")
     late = next((row for row, cell in enumerate(stamps) if re.search("[ T]24:00", cell)), None)
     if late is not None:
         raise table.error(late, f"24:00 suggests that the times end their intervals; {remedy}")
-    if table.hints.prefix is None or any(wall.utcoffset() == timedelta() for wall in walls[:1]):
-        return  # a scenario's times are starts, and a day in UTC is seldom a market's day
+    if table.hints.prefix is None:
+        return  # a scenario's times are starts
     clocks = sorted({wall.replace(tzinfo=None) for wall in walls})
     if len(clocks) < 2 or (step := clocks[1] - clocks[0]) > HOUR:
         return
     before, last = (clocks[0] - step).time(), clocks[-1].time()
     problem = f"times from {clocks[0]:%H:%M} to {last:%H:%M} may be the ends of their intervals"
-    is_whole = before == last == time()
-    is_likely = step < HOUR and before == time()
-    is_likely |= before.minute == 0 and (
-        step <= HOUR / 12 or (step <= HOUR / 4 and not last.minute)
-    )
     # A controller's file may be a moving window, and must not fail as that passes the hour.
-    if is_whole or (is_likely and table.hints.prefix == "--"):
+    is_command = table.hints.prefix == "--"
+    is_likely = step < HOUR and before == time()
+    if walls[0].utcoffset() == timedelta() and not (is_likely and is_command):
+        return  # a day in UTC is seldom a market's day
+    if before.minute == 0 and step < HOUR:
+        is_likely |= step <= HOUR / 12 or (step <= HOUR / 4 and not last.minute) or before == last
+    name = table.names[when.start if when.clock is None else when.clock]
+    talk = " ".join(chain([name], *table.titles))
+    is_likely |= clocks[0].time() != time() and bool(_TALK_OF_ENDS.search(talk))
+    if before == last == time() or (is_likely and is_command):
         raise table.error(None, f"{problem}; {remedy}")
     if is_likely or before == time():
         table.note(None, f"{problem}, but are read as starts; to settle it, {remedy}")
@@ -229,8 +261,12 @@ def _from_ends(
     table: Table, ends: list[datetime], zone: tzinfo, values: Sequence[object], flag: int | None
 ) -> list[float | None]:
     """Markets count "hour ending 02:00" on from the hour's start. Meters note the clock's time."""
+    if len(set(ends)) == 1 and ends[0].minute and not table.hints.period_minutes:
+        remedy = table.hints.remedy("period_minutes", "N", "give its start")
+        raise table.error(0, f"the only time is an end, which leaves the start open; {remedy}")
+    ends = [end + timedelta(seconds=end.second == 59) for end in ends]  # such as 00:59:59
     marks = [(end if end.tzinfo else end.replace(tzinfo=UTC)).timestamp() for end in ends]
-    steps_s = _steps_before(marks)
+    steps_s = _steps_before(table, marks)
     walls = [end - timedelta(seconds=steps_s[m]) for end, m in zip(ends, marks, strict=True)]
     try:
         starts_s = _from_starts(replace(table, notes=[]), walls, zone, values, flag)
@@ -239,14 +275,20 @@ def _from_ends(
     except InputError:
         pass
     ends_s = _from_starts(table, ends, zone, values, flag)
-    steps_s = _steps_before(end_s for end_s in ends_s if end_s is not None)
+    steps_s = _steps_before(table, (end_s for end_s in ends_s if end_s is not None))
     return [None if end_s is None else end_s - steps_s[end_s] for end_s in ends_s]
 
 
-def _steps_before(ends_s: Iterable[float]) -> dict[float, float]:
+def _steps_before(table: Table, ends_s: Iterable[float]) -> dict[float, float]:
     """The length of the interval that each time ends."""
     mirrored = sorted({-end_s for end_s in ends_s})
-    return {-at: until - at for at, until in zip(mirrored, infer_ends(mirrored), strict=True)}
+    pairs = zip(mirrored, infer_ends(mirrored, _lone_s(table)), strict=True)
+    return {-at: until - at for at, until in pairs}
+
+
+def _lone_s(table: Table) -> float:
+    """How long the interval of a file's only time lasts."""
+    return 60 * (table.hints.period_minutes or 60)
 
 
 def _length_s(start: datetime, end: datetime | None) -> float:
@@ -259,11 +301,12 @@ def _length_s(start: datetime, end: datetime | None) -> float:
     return length_s + 1 if length_s % 60 == 59 else length_s  # an end such as 00:59:59
 
 
-def _ends(lengths_s: dict[float, float]) -> dict[float, float]:
+def _ends(lengths_s: dict[float, float], lone_s: float) -> dict[float, float]:
     starts = sorted(lengths_s)
     ends = {}
-    for index, (start, inferred) in enumerate(zip(starts, infer_ends(starts), strict=True)):
-        following = starts[index + 1] if index + 1 < len(starts) else float("inf")
+    for start, inferred, following in zip(
+        starts, infer_ends(starts, lone_s), [*starts[1:], inf], strict=False
+    ):
         stated = start + lengths_s[start]
         # A day is an hour longer than the clock says when summer time ends.
         long_day = lengths_s[start] >= 86400 and following - stated == 3600

@@ -9,19 +9,19 @@ from freqctl.signals.readers import limits, zones
 from freqctl.signals.readers.cells import CellError
 from freqctl.signals.readers.hints import DATE_ORDERS, Hints
 
-_MONTH_NAMES = (  # in English and German
-    "jan january januar",
-    "feb february februar",
+_MONTH_NAMES = (  # in English and German, and short in Spanish, Italian and Portuguese
+    "jan january januar ene gen",
+    "feb february februar fev",
     "mar march mär märz mrz",
-    "apr april",
-    "may mai",
-    "jun june juni",
-    "jul july juli",
-    "aug august",
-    "sep sept september",
-    "oct october okt oktober",
+    "apr april abr",
+    "may mai mag",
+    "jun june juni giu",
+    "jul july juli lug",
+    "aug august ago",
+    "sep sept september set",
+    "oct october okt oktober ott out",
     "nov november",
-    "dec december dez dezember",
+    "dec december dez dezember dic",
 )
 _MONTHS = {name: n for n, names in enumerate(_MONTH_NAMES, start=1) for name in names.split()}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
@@ -30,8 +30,8 @@ _DATE = (
     r"|(?P<day>\d{1,2})\.?[ -]?(?P<month>[a-zä]{3,9})\.?[ -]?(?P<year>\d{4}|\d\d)"
     r"|(?P<month2>[a-zä]{3,9})\.? (?P<day2>\d{1,2}),? (?P<year2>\d{4})"
 )
-_CLOCK = (
-    r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d{1,9})?))?)?"
+_CLOCK = (  # 02* and 02X are the hour that comes twice
+    r"(?P<hour>\d{1,2})[*x]?(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d{1,9})?))?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?| Uhr)?"
 )
 _ZONE = r" ?\(?(?P<zone>(?:UTC|GMT)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5})\)?"
@@ -44,11 +44,14 @@ _COMPACT = re.compile(
     r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T :]?(\d\d):?(\d\d)?:?(\d\d)?(Z)?)?(?:\.0)?", re.A
 )
 _UNIX = re.compile(r"(\d{9,10})(?:\.\d+)?|\d{12,13}(?:\.0+)?", re.A)
+_DATE_MARKS = str.maketrans("−年月년월", "-----", "日일")
 _ISO_EXAMPLE = "write it like 2025-01-31T13:00:00Z"
 
 
 def _tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).replace("−", "-").split())
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_DATE_MARKS)
+    return " ".join(cell.split())
 
 
 def split_range(cell: str) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from freqctl.signals.readers import reshape
 from freqctl.signals.readers.cells import is_missing, is_number, name_key, words
 from freqctl.signals.readers.hints import SeveralSeries, listed, shown
 from freqctl.signals.readers.table import Table
-from freqctl.signals.readers.time_columns import TimeColumns, says_place
+from freqctl.signals.readers.time_columns import TimeColumns, has_clock, says_place
 from freqctl.signals.units import (
     LARGE_CURRENCIES,
     PLAUSIBLE,
@@ -21,7 +21,7 @@ from freqctl.signals.units import (
 )
 
 _COUNTER_WORDS = {"id", "index", "nbr", "nr", "number", "sequence", "version"}
-_GAP = re.compile(r"(?i)[-*./?#_]+|[mx]|n[./]?[dv]\.?|k\.a\.|missing|no data")
+_GAP = re.compile(r"(?i)[-*./?#_]+|[mx]|n[dv]\.?|[a-z][./][a-z]\.?|nil|missing|no data")
 _NINES = {
     float(f"{sign}{'9' * digits}{tail}")
     for sign in "+-"
@@ -115,6 +115,10 @@ def _refuse_several_series(table: Table, when: TimeColumns, others: list[int]) -
     if keys:
         key = min(keys)[-1]
         cells = table.columns[key]
+        has_times = when.clock is not None or has_clock(table.columns[when.start])
+        if not has_times and len(set(cells)) > 22 and all(re.match(r"\d\d?\D", c) for c in cells):
+            problem = f"{table.label(key)} seems to hold times of day ({listed(cells, 3)})"
+            raise table.error(None, f"{problem}; write them like 13:00")
         example = f"{table.names[key] or key + 1}={cells[0][:80]}"
         example = shlex.quote(example) if table.hints.prefix == "--" else example
         remedy = table.hints.remedy("where", example if example.isprintable() else "NAME")

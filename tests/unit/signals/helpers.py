@@ -1,12 +1,15 @@
 """Generated files and replies, and a local server that answers as the services do."""
 
+import io
 import json
 import threading
+import zipfile
 from contextlib import suppress
 from datetime import datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
+import openpyxl
 import pytest
 
 from freqctl.clock import iso
@@ -129,6 +132,24 @@ class Server(ThreadingHTTPServer):
 
     def stall(self):
         self.respond = lambda request: self.closing.wait()
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for name, table in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in table:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def zipped(files):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return file.getvalue()
 
 
 def value(n):

@@ -1,10 +1,7 @@
 """Market files in workbooks and zip archives. All values are invented, and model-labelled."""
 
-import io
-import zipfile
 from datetime import date, datetime, time, timedelta
 
-import openpyxl
 import pytest
 
 from freqctl.signals.readers import limits
@@ -18,26 +15,9 @@ from tests.unit.signals.helpers import (
     read,
     refusal,
     value,
+    workbook,
+    zipped,
 )
-
-
-def workbook(**sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    for name, table in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in table:
-            sheet.append(row)
-    book.save(file)
-    return file.getvalue()
-
-
-def zipped(files):
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return file.getvalue()
-
 
 DAY = date(2025, 4, 15)
 

@@ -30,7 +30,7 @@ def test_the_unit_comes_from_the_header(header, value, currency):
         "price",
         "Price (EUR)",
         "Load (MWh)",
-        "centimes per kWh",
+        "mills per kWh",
         "k€/MWh",
         "T (0.1 °C)",
         "EUR/100kWh",

@@ -373,7 +373,9 @@ def test_the_areas_of_nested_json_are_not_merged():
     assert "--where list=SE3" in refusal(text, unit="EUR/kWh")
 
 
-@pytest.mark.parametrize("mark", ["-999", "-9999.0", "99999", "M", "***", "..", "n.v.", "N/D"])
+@pytest.mark.parametrize(
+    "mark", ["-999", "-9999.0", "99999", "M", "***", "..", "n.v.", "N/D", "b.d."]
+)
 @pytest.mark.parametrize("unit", ["°C", "°F", "g/kWh", "EUR/MWh"])
 def test_a_mark_for_no_value_leaves_a_gap(mark, unit):
     series = read(hourly([40, mark, 50], header=f"time,{unit}")).series
@@ -391,6 +393,7 @@ def test_a_price_that_markets_do_reach_is_no_mark(prices):
         *(("DollarsPerMegawattHour", 0.05, None), ("PriceEURPerMWh", 0.05, "EUR")),
         *(("NZ$/MW h", 0.05, "NZD"), ("€/MW·h", 0.05, "EUR"), ("EUR MWh-1", 0.05, "EUR")),
         *(("Euro pro Megawattstunde", 0.05, "EUR"), ("cents per kilowatt-hour", 0.5, None)),
+        *(("EUR/(MWh)", 0.05, "EUR"), ("€/MW/h", 0.05, "EUR"), ("paise/kWh", 0.5, "INR")),
         *(("SMP(원/kWh)", 50, "KRW"), ("Yen/kWh", 50, "JPY"), ("电价(元/MWh)", 0.05, None)),
         *(("MCP (Rs/MWh)", 0.05, None), ("PTF (TL/MWh)", 0.05, "TRY"), ("руб./МВт·ч", 0.05, "RUB")),  # noqa: RUF001
     ],

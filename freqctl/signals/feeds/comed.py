@@ -1,3 +1,0 @@
-from freqctl.signals.feeds.services import comed as create
-
-__all__ = ["create"]

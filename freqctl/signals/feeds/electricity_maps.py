@@ -1,3 +1,0 @@
-from freqctl.signals.feeds.services import electricity_maps as create
-
-__all__ = ["create"]

@@ -1,8 +1,7 @@
 """Reads each site's contract from the config, and turns spot prices into what the site pays."""
 
 import math
-from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import groupby
@@ -67,7 +66,7 @@ def mean_fee(contract: Contract, start_s: float, end_s: float) -> float:
 def as_billed(spot: Series, contract: Contract) -> Series:
     """The prices that a site pays, in intervals that also end where its fee changes."""
     if not contract.fee_schedule:
-        return _mapped(spot, lambda start_s, end_s, value: contract.price_per_kwh(value, 0.0))
+        return replace(spot, values=tuple(contract.price_per_kwh(v, 0.0) for v in spot.values))
     parts = []
     for start_s, end_s, value in spot.intervals():
         steps = range(int(start_s // STEP_S), math.ceil(end_s / STEP_S))
@@ -84,11 +83,7 @@ def as_spot(billed: Series, contract: Contract) -> Series:
     def spot(start_s: float, end_s: float, price: float) -> float:
         return round(contract.spot_per_kwh(price, mean_fee(contract, start_s, end_s)), 8)
 
-    return _mapped(billed, spot)
-
-
-def _mapped(series: Series, new: Callable[[float, float, float], float]) -> Series:
-    return Series(series.starts_s, series.ends_s, tuple(new(*each) for each in series.intervals()))
+    return replace(billed, values=tuple(spot(*each) for each in billed.intervals()))
 
 
 def _fee(contract: Contract, step: int) -> float:

@@ -31,6 +31,11 @@ class Hints:
     quantity: Quantity | None = None  # what the caller needs, where it knows
     prefix: str | None = None  # of these hints as options: "--", or "[site:a] price_"
 
+    @property
+    def lone_s(self) -> int:
+        """How long the interval lasts in a file that has only one."""
+        return 60 * (self.period_minutes or 60)
+
     def option(self, hint: str) -> str:
         return f"--{hint.replace('_', '-')}" if self.prefix == "--" else f"{self.prefix}{hint}"
 

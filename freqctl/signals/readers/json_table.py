@@ -112,12 +112,7 @@ def _find_columns(document: Any, source: str, hints: Hints, notes: list[str]) ->
         timed = [cells for cells in columns.values() if _holds_times(cells)]
         is_wanted = any(wanted <= set(words(name)) for name in columns)
         is_summary = re.search("(?i)aggregate|average|summar|statistic", path)
-        return (
-            bool(timed),
-            is_wanted,
-            not is_summary,
-            max((len(cells) for cells in timed), default=0),
-        )
+        return bool(timed), is_wanted, not is_summary, max(map(len, timed), default=0)
 
     if not tables:
         fields = _fields(document) if isinstance(document, dict) else {}
@@ -247,7 +242,6 @@ def _joined(lists: list[tuple[str, Columns]], source: str) -> Columns:
     rows = []
     for path, columns in lists:
         label = ".".join(part for part in path.split(".") if part not in common)
-        _check_lengths(columns, source)
         rows += [
             dict(zip(columns, row, strict=True)) | ({"list": label} if label else {})
             for row in zip(*columns.values(), strict=True)

@@ -32,7 +32,9 @@ def to_long_form(table: Table) -> Table:
         raise table.lacks("there are no values")
     for name, wanted in table.hints.where:
         table = _rows_where(table, column_named(table, name, range(len(table.names))), wanted)
-    return _with_quarters(_with_times_in_rows(_dated(with_whole_dates(_rows_headed(table)))))
+    for step in (_rows_headed, with_whole_dates, _dated, _with_times_in_rows, _with_quarters):
+        table = step(table)
+    return table
 
 
 def column_named(table: Table, name: str, among: Sequence[int]) -> int:
@@ -59,9 +61,7 @@ def _fitting(name: str, headers: Sequence[str]) -> tuple[list[int], bool]:
     tests: tuple[Callable[[str], bool], ...] = (
         lambda text: text == name,
         lambda text: name_key(text) == key,
-        lambda text: (
-            key in map(name_key, (split_unit(text)[0], short_name(text), *text.split(".")))
-        ),
+        lambda t: key in map(name_key, (split_unit(t)[0], short_name(t), *t.split("."))),
         lambda text: words(text)[: len(wanted)] == wanted,
     )
     for test in tests if key else tests[:1]:
@@ -106,7 +106,7 @@ def _rows_headed(table: Table) -> Table:
 
 def with_whole_dates(table: Table) -> Table:
     """Where year, month and day have a column each, all three get the whole date."""
-    names, columns = list(table.names), list(table.columns)
+    names, columns = table.names, table.columns
     if not len(table) or any(times.is_written_time(cells[0]) for cells in columns):
         return table
     named = [[i for i, n in enumerate(names) if part & set(words(n))] for part in _DATE_PARTS]
@@ -128,8 +128,8 @@ def with_whole_dates(table: Table) -> Table:
     if not times.is_written_time(dates[0]):
         return table
     for index in parts:
-        names[index], columns[index] = f"date {names[index]}".strip(), dates
-    return replace(table, names=names, columns=columns)
+        table = table.with_column(index, f"date {names[index]}".strip(), dates)
+    return table
 
 
 def _dated(table: Table) -> Table:
@@ -137,27 +137,24 @@ def _dated(table: Table) -> Table:
     firsts = [cells[0] for cells in table.columns]
     if not any(map(heads_hours, table.names, firsts)) or times_across(table.names):
         return table
-    columns = list(table.columns)
     match [index for index, cell in enumerate(firsts) if times.is_time(cell)]:
         case [] if dates_in(table.titles):
             date = _date_in_titles(table)
             table.note(None, f"the date is taken from a title, {shown(date)}")
-            return replace(
-                table, names=[*table.names, "date"], columns=[*columns, [date] * len(table)]
-            )
-        case [index] if 2 * columns[index].count("") > len(table):
+            return table.with_column(len(firsts), "date", [date] * len(table))
+        case [index] if 2 * table.columns[index].count("") > len(table):
             above = ""
-            columns[index] = [above := cell or above for cell in columns[index]]
-    return replace(table, columns=columns)
+            dates = [above := cell or above for cell in table.columns[index]]
+            return table.with_column(index, table.names[index], dates)
+    return table
 
 
 def _with_quarters(table: Table) -> Table:
     """A column of cells like H1Q1 becomes one of hours and one of quarters."""
-    names, columns = list(table.names), list(table.columns)
     for index, cells in enumerate(table.columns):
         if all(re.fullmatch(r"H[0-9]{1,2} ?Q[1-4]", cell) for cell in cells):
-            (names[index], columns[index]), (name, quarters) = _label_columns(cells).items()
-            return replace(table, names=[*names, name], columns=[*columns, quarters])
+            hours, quarters = _label_columns(cells).items()
+            return table.with_column(index, *hours).with_column(len(table.names), *quarters)
     return table
 
 
@@ -202,7 +199,8 @@ def _with_times_in_rows(table: Table) -> Table:
     added = _label_columns(labels)
     if "date" not in added and not any(times.is_time(table.columns[i][0]) for i in kept):
         added["date"] = [_date_in_titles(table)] * len(across)
-    values = zip(*(table.columns[i] for i in across), strict=True)
+    columns += [cells * len(table) for cells in added.values()]
+    columns.append([table.columns[i][row] for row in range(len(table)) for i in across])
     # A row's heading may give the unit, or else each hour's does.
     headings = [cells[0] for i in kept if len(set(cells := table.columns[i])) == 1]
     headings.append(re.sub(r"^[^(\[]*", "values ", labels[0]))
@@ -210,11 +208,7 @@ def _with_times_in_rows(table: Table) -> Table:
     return replace(
         table,
         names=[*names, *added, name],
-        columns=[
-            *columns,
-            *(cells * len(table) for cells in added.values()),
-            [cell for row in values for cell in row],
-        ],
+        columns=columns,
         lines=[line for line in table.lines for _ in across],
         hints=replace(table.hints, column=name, where=()),
     )
@@ -256,7 +250,5 @@ def _date_in_titles(table: Table) -> str:
     if len(dates) > 1:
         raise table.error(None, f"the titles have several dates, {listed(dates)}; keep one")
     if not dates:
-        raise table.error(
-            None, "the hours have no date; put it in a column, or in a row above them"
-        )
+        raise table.error(None, "the hours have no date; put it in a column or a row above them")
     return dates[0]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from datetime import UTC
 from pathlib import Path
 
@@ -71,13 +70,10 @@ def _site_columns(table: Table, sites: Iterable[str] | None, columns: list[int])
         exact = [i for i in columns if site in (table.names[i], bare[i])]
         found = exact or [i for i in columns if name_key(bare[i]) == name_key(site)]
         if not found:
-            raise SiteMissing(
-                table,
-                site,
-                f"no column for the site {shown(site)} among "
-                f"{listed(table.names[i] for i in columns)}; head one with its name, "
-                "and any unit like [EUR/MWh] or [°F]",
-            )
+            among = listed(table.names[i] for i in columns)
+            remedy = "head one with its name, and any unit like [EUR/MWh] or [°F]"
+            problem = f"no column for the site {shown(site)} among {among}; {remedy}"
+            raise SiteMissing(table, site, problem)
         if len(found) > 1:
             raise table.error(None, f"{len(found)} columns are for the site {shown(site)}")
         if found[0] in chosen.values():
@@ -101,9 +97,8 @@ def _long_parts(
     parts = []
     for site in rows if sites is None else sites:
         if site not in rows:
-            raise SiteMissing(
-                table, site, f"no rows for the site {shown(site)} among {listed(rows)}"
-            )
+            problem = f"no rows for the site {shown(site)} among {listed(rows)}"
+            raise SiteMissing(table, site, problem)
         parts.append((table.only(rows[site]), {site: others[0]}))
     return parts
 
@@ -118,11 +113,9 @@ def _read_columns(
     if not columns:
         return {}
     # In a site called "Hall (F)", that is no unit.
-    names = list(table.names)
     for site, column in columns.items():
-        if names[column] == site and split_unit(site)[1]:
-            names[column] = ""
-    table = replace(table, names=names)
+        if table.names[column] == site and split_unit(site)[1]:
+            table = table.with_column(column, "", table.columns[column])
     read = {site: read_values(table, column, when, default) for site, column in columns.items()}
     rows = zip(*(values for values, _ in read.values()), strict=True)
     empty = (None,) * len(read)

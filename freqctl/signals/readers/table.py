@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from itertools import chain
 from typing import TypeVar
 
@@ -63,9 +64,7 @@ class Table:
         line = self.header_line if row is None else self.lines[row]
         if not line:
             return self.source
-        return (
-            f"{self.source}: {self.row_name} {line}" if self.row_name else f"{self.source}:{line}"
-        )
+        return self.source + (f": {self.row_name} {line}" if self.row_name else f":{line}")
 
     def error(self, row: int | None, problem: str) -> InputError:
         return InputError(f"{self.where(row)}: {problem}")
@@ -93,6 +92,12 @@ class Table:
     def only(self, rows: Sequence[int]) -> "Table":
         columns = [[cells[row] for row in rows] for cells in self.columns]
         return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+
+    def with_column(self, index: int, name: str, cells: Sequence[str]) -> "Table":
+        """In place of the column at `index`, or after the last."""
+        names, columns = list(self.names), list(self.columns)
+        names[index : index + 1], columns[index : index + 1] = [name], [cells]
+        return replace(self, names=names, columns=columns)
 
     def texts(self, column: str | int) -> Sequence[str]:
         return self.columns[self.index(column)]
@@ -132,12 +137,8 @@ class Table:
         return list(map(in_utc.get, cells))
 
     def parse_times(self, cells: Iterable[str]) -> dict[str, datetime]:
-        notes: list[str] = []
         present = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
-        moments = times.parse(present, self.hints, notes)
-        for text in notes:
-            self.note(None, text)
-        return moments
+        return times.parse(present, self.hints, partial(self.note, None))
 
     def zone(self, column: str | int, default: tzinfo | None = None) -> tzinfo:
         """The zone of a column's times that have no offset."""

@@ -9,9 +9,7 @@ from datetime import UTC
 from freqctl.signals.readers import times, zones
 from freqctl.signals.readers.cells import is_missing, name_key, words
 from freqctl.signals.readers.table import Table
-from freqctl.signals.units import (
-    split_unit,
-)
+from freqctl.signals.units import split_unit
 
 
 def _naming(vocabulary: str) -> Callable[[str], bool]:
@@ -55,6 +53,11 @@ class TimeColumns:
     every: frozenset[int]  # all columns that hold times, and so no values
 
     @property
+    def hours(self) -> int:
+        """The column with the hour, whose header may say which side of an interval it marks."""
+        return self.start if self.clock is None else self.clock
+
+    @property
     def stamp(self) -> list[int]:
         """The columns that together make a row's time."""
         return [i for i in (self.start, self.clock, self.part, self.summer_time) if i is not None]
@@ -96,11 +99,10 @@ def _are_hhmm(sample: list[str]) -> bool:
 
 
 def _is_time_of_day(name: str, sample: list[str]) -> bool:
-    counts_hours = (
-        says_hour(name) and not split_unit(name)[1] and _mostly(NUMBERED.fullmatch, sample)
-    )
+    if says_hour(name) and not split_unit(name)[1] and _mostly(NUMBERED.fullmatch, sample):
+        return True
     is_hhmm = (says_hour(name) or _says_time(name) or marks_end(name)) and _are_hhmm(sample)
-    return counts_hours or is_hhmm or _mostly(TIME_OF_DAY.fullmatch, sample)
+    return is_hhmm or _mostly(TIME_OF_DAY.fullmatch, sample)
 
 
 def has_clock(cells: Sequence[str]) -> bool:
@@ -149,9 +151,8 @@ def find_time_columns(table: Table) -> TimeColumns:
     doubts = {i: _doubts(names[i], table.columns[i]) for i in dated}
     start = min(dated, key=doubts.__getitem__)
 
-    zoned = {
-        i: (zones.stated_in(names[i]), _mostly(_WITH_OFFSET.search, samples[i])) for i in dated
-    }
+    has_offsets = [_mostly(_WITH_OFFSET.search, sample) for sample in samples]
+    zoned = {i: (zones.stated_in(names[i]), has_offsets[i]) for i in dated}
     ends = [i for i in dated if i != start and marks_end(names[i])]
     for i in ends if not says_start(names[start]) else ():
         # A column that does not say which side it marks may be the end again, in local time.
@@ -188,6 +189,7 @@ def find_time_columns(table: Table) -> TimeColumns:
     elif (clock := _counter(table, others, [start])) is not None:
         part = _counter(table, [i for i in named if i != clock], [start, clock])
     counters = [i for i in (clock, part) if i is not None]
+    counters += [i for i in named if says_period(names[i])]
     return TimeColumns(
         start=start,
         clock=clock,
@@ -195,9 +197,7 @@ def find_time_columns(table: Table) -> TimeColumns:
         summer_time=next(iter(flags), None),
         end=end if clock is None else None,
         zone=next(iter(zone), None),
-        every=frozenset(
-            dated + clocks + zone + flags + counters + [i for i in named if says_period(names[i])]
-        ),
+        every=frozenset(dated + clocks + zone + flags + counters),
     )
 
 
@@ -229,7 +229,7 @@ def written_times(
     """Each row's time, its end or "", and whether that time marks an end: None if nothing says."""
     starts: Sequence[str] = table.columns[when.start]
     ends: Sequence[str] = [""] * len(table)
-    name = table.names[when.start if when.clock is None else when.clock]
+    name = table.names[when.hours]
     if when.clock is None:
         starts, ends = zip(*map(times.split_range, _without_spans(starts)), strict=True)
         ends = ends if when.end is None else table.columns[when.end]

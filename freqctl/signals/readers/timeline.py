@@ -7,22 +7,16 @@ import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta, tzinfo
 from itertools import chain, groupby, pairwise
 from math import inf
 
 from freqctl.errors import InputError
-from freqctl.signals.readers import periods, times, zones
+from freqctl.signals.readers import periods, time_columns, times, zones
 from freqctl.signals.readers.hints import listed, shown
 from freqctl.signals.readers.table import Table
-from freqctl.signals.readers.time_columns import (
-    TimeColumns,
-    is_numbered,
-    number,
-    says_minute,
-    written_times,
-)
+from freqctl.signals.readers.time_columns import TimeColumns
 from freqctl.signals.series import HOUR, Series, infer_ends
 from freqctl.signals.units import PLAUSIBLE, Quantity, Unit
 
@@ -30,12 +24,7 @@ _DAY = timedelta(days=1)
 # AEMO's SETTLEMENTDATE is the end of an interval.
 _TALK_OF_ENDS = re.compile(r"(?i)(?:hour|interval)s?[ -]ending|settlement.?date")
 _NORMAL = {Quantity.PRICE: "per kWh", Quantity.TEMPERATURE: "°C", Quantity.CARBON: "g/kWh"}
-
-
-@dataclass(frozen=True)
-class Timeline:
-    starts_s: list[float | None]  # None for an empty row at a time that never was
-    ends_s: dict[float, float]  # by start
+Intervals = list[tuple[float, float] | None]  # by row. None is for a time that never was
 
 
 def read_timeline(
@@ -45,9 +34,9 @@ def read_timeline(
     default_zone: tzinfo | None = None,
     *,
     are_prices: bool = False,
-) -> Timeline:
+) -> Intervals:
     """`values` has what each row holds, or None for a row that holds nothing."""
-    stamps, end_cells, are_ends = written_times(table, when)
+    stamps, end_cells, are_ends = time_columns.written_times(table, when)
     whole_ends = [cell for cell in end_cells if times.is_time(cell)]
     with table.blaming(when.start, [*stamps, *end_cells]):
         moments = table.parse_times([*stamps, *whole_ends])
@@ -58,10 +47,10 @@ def read_timeline(
     zone: tzinfo = UTC
     if any(wall.tzinfo is None for wall in walls):
         walls, zone = _with_zone(table, when, walls, default_zone)
-    has_minutes = when.part is not None and says_minute(table.names[when.part])
-    if when.clock is not None and is_numbered(table, when):
+    has_minutes = when.part is not None and time_columns.says_minute(table.names[when.part])
+    if time_columns.is_numbered(table, when):
         # Hours from 0 with their minutes are the clock's time, which may end an interval.
-        is_clock = has_minutes and 0 in map(number, table.columns[when.clock])
+        is_clock = has_minutes and 0 in map(time_columns.number, table.columns[when.hours])
         values, hours_end = list(values), None if is_clock else are_ends
         walls = periods.numbered_starts(table, when, walls, zone, hours_end, values)
         are_ends = are_ends and is_clock
@@ -81,19 +70,20 @@ def read_timeline(
         for start_s, wall, end in zip(starts_s, walls, end_cells, strict=True)
         if start_s is not None
     }
-    return Timeline(starts_s, _ends(lengths_s, _lone_s(table)))
+    ends_s = _ends(lengths_s, table.hints.lone_s)
+    return [None if start_s is None else (start_s, ends_s[start_s]) for start_s in starts_s]
 
 
 def to_series(
-    table: Table, column: int, values: Sequence[float | None], unit: Unit, timeline: Timeline
+    table: Table, column: int, values: Sequence[float | None], unit: Unit, timeline: Intervals
 ) -> Series:
     least, most = PLAUSIBLE[unit.quantity]
     first_rows: dict[float, int] = {}
     intervals = []
-    for row, (start_s, value) in enumerate(zip(timeline.starts_s, values, strict=True)):
-        if start_s is None or value is None:
+    for row, (span, value) in enumerate(zip(timeline, values, strict=True)):
+        if span is None or value is None:
             continue
-        if (first := first_rows.setdefault(start_s, row)) != row:
+        if (first := first_rows.setdefault(span[0], row)) != row:
             if values[first] != value:
                 raise _conflict(table, column, first, row)
             continue
@@ -105,7 +95,7 @@ def to_series(
                 f"{value:g} {_NORMAL[unit.quantity]}, which cannot be; check the unit, "
                 "and leave the cell empty if it has no value",
             )
-        intervals.append((start_s, timeline.ends_s[start_s], value))
+        intervals.append((*span, value))
     if not intervals:
         raise table.error(None, f"{table.label(column)} has no values")
     return Series.from_intervals(intervals)
@@ -137,9 +127,7 @@ def _with_zone(
         return [wall if wall.tzinfo else wall.replace(tzinfo=own) for wall, own in pairs], UTC
     told = next((i for i in when.stamp if zones.stated_in(table.names[i])), when.start)
     if cells and not zones.stated_in(table.names[told]):
-        names = list(table.names)
-        names[told] += f" ({cells[0]})"
-        table = replace(table, names=names)
+        table = table.with_column(told, f"{table.names[told]} ({cells[0]})", table.columns[told])
     return walls, table.zone(told, default)
 
 
@@ -181,8 +169,7 @@ def _doubt_starts(
         return  # a day in UTC is seldom a market's day
     if before.minute == 0 and step < HOUR:
         is_likely |= step <= HOUR / 12 or (step <= HOUR / 4 and not last.minute) or before == last
-    name = table.names[when.start if when.clock is None else when.clock]
-    talk = " ".join(chain([name], *table.titles))
+    talk = " ".join(chain([table.names[when.hours]], *table.titles))
     is_likely |= clocks[0].time() != time() and bool(_TALK_OF_ENDS.search(talk))
     if before == last == time() or (is_likely and is_command):
         raise table.error(None, f"{problem}; {remedy}")
@@ -220,10 +207,7 @@ def _settle_by_flag(table: Table, column: int, choices: list[list[datetime]]) ->
 
 
 def _settle_repeats(
-    table: Table,
-    walls: list[datetime],
-    choices: list[list[datetime]],
-    values: Sequence[object],
+    table: Table, walls: list[datetime], choices: list[list[datetime]], values: Sequence[object]
 ) -> None:
     """Of two rows for a time that clocks showed twice, their order tells which is which."""
     repeated = defaultdict(list)
@@ -250,10 +234,9 @@ def _settle_repeats(
 
 def _direction(walls: list[datetime]) -> int:
     """1 if the rows run forward in time, -1 if backward, and 0 if they have no order."""
-    steps = [later - earlier for earlier, later in pairwise(walls)]
-    slack = timedelta(hours=1)  # clocks are put back by this much
-    forward = all(step > -slack for step in steps) and walls[0] <= walls[-1]
-    backward = all(step < slack for step in steps) and walls[0] > walls[-1]
+    steps = [later - earlier for earlier, later in pairwise(walls)]  # one may go an hour back
+    forward = all(step > -HOUR for step in steps) and walls[0] <= walls[-1]
+    backward = all(step < HOUR for step in steps) and walls[0] > walls[-1]
     return 1 if forward else -1 if backward else 0
 
 
@@ -282,13 +265,8 @@ def _from_ends(
 def _steps_before(table: Table, ends_s: Iterable[float]) -> dict[float, float]:
     """The length of the interval that each time ends."""
     mirrored = sorted({-end_s for end_s in ends_s})
-    pairs = zip(mirrored, infer_ends(mirrored, _lone_s(table)), strict=True)
+    pairs = zip(mirrored, infer_ends(mirrored, table.hints.lone_s), strict=True)
     return {-at: until - at for at, until in pairs}
-
-
-def _lone_s(table: Table) -> float:
-    """How long the interval of a file's only time lasts."""
-    return 60 * (table.hints.period_minutes or 60)
 
 
 def _length_s(start: datetime, end: datetime | None) -> float:
@@ -303,15 +281,10 @@ def _length_s(start: datetime, end: datetime | None) -> float:
 
 def _ends(lengths_s: dict[float, float], lone_s: float) -> dict[float, float]:
     starts = sorted(lengths_s)
-    ends = {}
-    for start, inferred, following in zip(
-        starts, infer_ends(starts, lone_s), [*starts[1:], inf], strict=False
-    ):
-        stated = start + lengths_s[start]
-        # A day is an hour longer than the clock says when summer time ends.
-        long_day = lengths_s[start] >= 86400 and following - stated == 3600
-        if stated <= start:
-            ends[start] = inferred
-        else:
+    ends = dict(zip(starts, infer_ends(starts, lone_s), strict=True))
+    for start, following in pairwise([*starts, inf]):
+        if (stated := start + lengths_s[start]) > start:
+            # A day is an hour longer than the clock says when summer time ends.
+            long_day = lengths_s[start] >= 86400 and following - stated == 3600
             ends[start] = following if long_day else min(stated, following)
     return ends

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from freqctl.signals.readers import limits, zones
@@ -45,6 +45,7 @@ _COMPACT = re.compile(
 )
 _UNIX = re.compile(r"(\d{9,10})(?:\.\d+)?|\d{12,13}(?:\.0+)?", re.A)
 _DATE_MARKS = str.maketrans("−年月년월", "-----", "日일")
+Note = Callable[[str], None]  # tells the user what was assumed
 _ISO_EXAMPLE = "write it like 2025-01-31T13:00:00Z"
 
 
@@ -92,29 +93,29 @@ def _fits(match: re.Match[str], order: str) -> bool:
     return True
 
 
-def _date_order(matches: Collection[re.Match[str]], hints: Hints, notes: list[str]) -> str:
+def _date_order(matches: dict[str, re.Match[str]], hints: Hints, note: Note) -> str:
     """The one order of day, month and year that every date fits."""
     if hints.date_order:
         return hints.date_order
-    dates = {m.group(*"abc"): m for m in matches if m["a"] and len(m["a"]) <= 2}.values()
+    dates = {m.group(*"abc"): (c, m) for c, m in matches.items() if m["a"] and len(m["a"]) <= 2}
     orders = list(DATE_ORDERS)
-    for match in dates:
+    for cell, match in dates.values():
         fitting = [order for order in orders if _fits(match, order)]
         if not fitting and any(_fits(match, order) for order in DATE_ORDERS):
-            raise CellError(match.string, f"has day and month in another order; {_ISO_EXAMPLE}")
+            raise CellError(cell, f"has day and month in another order; {_ISO_EXAMPLE}")
         orders = fitting or orders
-    for match in dates:
+    for cell, match in dates.values():
         if len({_date(match, order) for order in orders if _fits(match, order)}) < 2:
             continue
         remedy = hints.remedy("date_order", " or ".join(orders), _ISO_EXAMPLE)
         if match["mark"] != "." or "dmy" not in orders:
-            raise CellError(match.string, f"leaves the order of day and month open; {remedy}")
-        notes.append(f"dates with dots are read as day.month.year; if they are not, {remedy}")
+            raise CellError(cell, f"leaves the order of day and month open; {remedy}")
+        note(f"dates with dots are read as day.month.year; if they are not, {remedy}")
         break
     return orders[0]
 
 
-def _written(match: re.Match[str], order: str) -> datetime:
+def _written(cell: str, match: re.Match[str], order: str) -> datetime:
     hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
     second = float((match["second"] or "0").replace(",", "."))
     if match["half"]:
@@ -128,7 +129,7 @@ def _written(match: re.Match[str], order: str) -> datetime:
         return moment
     if zone := zones.fixed_offset(match["zone"].strip()):
         return moment.replace(tzinfo=zone)
-    raise CellError(match.string, "has a zone that is unknown or ambiguous; write it like -06:00")
+    raise CellError(cell, "has a zone that is unknown or ambiguous; write it like -06:00")
 
 
 def _compact(cell: str) -> datetime | None:
@@ -160,13 +161,9 @@ def _parse_iso(cells: Collection[str]) -> dict[str, datetime] | None:
     return None
 
 
-def _parse_any(cells: Collection[str], hints: Hints, notes: list[str]) -> dict[str, datetime]:
+def _parse_any(cells: Collection[str], hints: Hints, note: Note) -> dict[str, datetime]:
     matches = {cell: match for cell in cells if (match := _WRITTEN.fullmatch(_tidy(cell[:120])))}
-    try:
-        order = _date_order(matches.values(), hints, notes)
-    except CellError as error:
-        error.cell = next(cell for cell, match in matches.items() if match.string == error.cell)
-        raise
+    order = _date_order(matches, hints, note)
     # 2024010100 is also a Unix time, in 2034, but a column of those is not all valid dates.
     numeric = [cell for cell in cells if cell not in matches]
     compact = 2 * sum(_compact(cell) is not None for cell in numeric) > len(numeric)
@@ -174,17 +171,15 @@ def _parse_any(cells: Collection[str], hints: Hints, notes: list[str]) -> dict[s
     for cell in cells:
         try:
             match = matches.get(cell)
-            moments[cell] = _written(match, order) if match else _numeric(cell, compact)
-        except CellError as error:
-            raise CellError(cell, str(error)) from None
+            moments[cell] = _written(cell, match, order) if match else _numeric(cell, compact)
         except (ValueError, OverflowError):
             raise CellError(cell, f"is not a date and time; {_ISO_EXAMPLE}") from None
     return moments
 
 
-def parse(cells: Collection[str], hints: Hints, notes: list[str]) -> dict[str, datetime]:
+def parse(cells: Collection[str], hints: Hints, note: Note) -> dict[str, datetime]:
     """Each of one column's distinct cells as a time."""
-    moments = _parse_iso(cells) or _parse_any(cells, hints, notes)
+    moments = _parse_iso(cells) or _parse_any(cells, hints, note)
     for cell, moment in moments.items():
         if not limits.FIRST_YEAR <= moment.year <= limits.LAST_YEAR:
             raise CellError(cell, f"is not between {limits.FIRST_YEAR} and {limits.LAST_YEAR}")

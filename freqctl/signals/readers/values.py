@@ -141,7 +141,7 @@ def read_values(
         # A cell with another affix keeps it, and so is refused.
         splits = zip(cells, map(_split_affix, cells), strict=True)
         cells = [number if found == affix else cell for cell, (number, found) in splits]
-    table = replace(table, columns=[*table.columns[:column], cells, *table.columns[column + 1 :]])
+    table = table.with_column(column, table.names[column], cells)
     is_small = unit.quantity == Quantity.TEMPERATURE or unit.currency in LARGE_CURRENCIES
     values = table.optional_numbers(column, below_thousand=is_small)
     for mark in _gap_numbers(values, unit):
@@ -255,10 +255,8 @@ def _same_in_all_rows(table: Table, name: str, column: int) -> str:
         return ""
     rows = zip(table.texts(name), table.columns[column], strict=True)
     cells = dict.fromkeys(cell for cell, value in rows if cell and not is_missing(value))
-    if (
-        len({name_key(cell) or cell for cell in cells}) > 1
-        or len(set("".join(cells)) & {*"€$£"}) > 1
-    ):
+    signs = set("".join(cells)) & {*"€$£"}
+    if len({name_key(cell) or cell for cell in cells}) > 1 or len(signs) > 1:
         remedy = table.hints.remedy("where", f"{name}=VALUE", f"use one {name} throughout")
         raise table.error(None, f"the {name} changes from row to row ({listed(cells)}); {remedy}")
     return next(iter(cells), "")

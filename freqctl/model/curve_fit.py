@@ -39,7 +39,7 @@ class CurveFit:
 def fit_curve(
     mhz: ArrayLike, busy: ArrayLike, watts: ArrayLike, weights: ArrayLike = 1.0
 ) -> CurveFit:
-    """`busy` is 0 to 1. `weights` says how many readings each one stands for.
+    """Fit a curve. `busy` is 0 to 1, and `weights` says how many readings each one stands for.
 
     One number serves for all readings, such as a frequency that never changed. Raises ValueError
     unless some reading has watts and a weight above 0; the others are passed over.
@@ -82,8 +82,9 @@ def predict(curve: MeasuredCurve, mhz: Floats, busy: Floats) -> Floats:
 
 
 class _Problem:
-    """The unknowns are the idle watts at each frequency, what full load adds, and the empty watts.
+    """The least-squares problem of one set of readings.
 
+    The unknowns are the idle watts at each frequency, what full load adds, and the empty watts.
     For a given bend and knee the watts are linear in them, so each pair has one best answer.
     """
 

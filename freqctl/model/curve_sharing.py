@@ -41,7 +41,7 @@ NO_READINGS: Floats = np.empty((0, len(Reading._fields)))  # a row for each, old
 
 
 def with_reading(readings: Floats, new: Reading) -> Floats:
-    """`readings` itself, if they have no use for another like it yet."""
+    """`readings` with `new` added; or the same array, if it has enough recent ones like it."""
     alike = np.flatnonzero(_cells(readings) == _cells(np.array([new])))
     if len(alike) >= _FULL_CELL:
         if 0 <= new.time_s - readings[alike[-1], TIME_S] < _FULL_CELL_EVERY_S:
@@ -60,7 +60,7 @@ def fading(readings: Floats, now_s: float, half_life_s: float) -> Floats:
 
 
 def count_by_cap(readings: Floats, weights: Floats) -> dict[int, float]:
-    """A host that sleeps tells nothing about its frequency."""
+    """The weight of the readings at each cap, without those of a host that was asleep."""
     awake = readings[:, BUSY] >= AWAKE_LOAD
     steps, where = np.unique(readings[awake, CAP_MHZ], return_inverse=True)
     counts = np.bincount(where, weights[awake], len(steps))
@@ -74,7 +74,7 @@ class SharedFit:
 
 
 def fit_together(by_host: Mapping[str, Floats], now_s: float, half_life_s: float) -> SharedFit:
-    """Some frequency must be `KNOWN`. The readings at others are left out."""
+    """Fit the hosts of one model, at the frequencies that are `KNOWN`. There must be one."""
     rows = np.vstack(list(by_host.values()))
     owner = np.repeat(np.arange(len(by_host)), list(map(len, by_host.values())))
     weights = fading(rows, now_s, half_life_s)

@@ -11,17 +11,12 @@ from typing import NamedTuple
 from freqctl.model.numbers import Real
 
 
-def beta_from_demand(demand: Real, speed: Real) -> Real:
-    """β of a vCPU that ran or waited to run for the share `demand` of the time at f / f_max.
-
-    A lower frequency raises demand, so the paper's estimate (β is the usage) would chase itself.
-    This one equals it at full speed, and is 1 for a saturated vCPU at any speed.
-    """
-    return demand * speed / (demand * speed + 1 - demand)
-
-
 def demand_from_beta(beta: Real, speed: Real) -> Real:
-    """The inverse of `beta_from_demand`."""
+    """The share of the time that a vCPU runs or waits to run, at the `speed` f / f_max.
+
+    A lower frequency raises it, so the paper's estimate (β is the usage) would chase itself. The
+    agent takes β from the inverse of this.
+    """
     return beta / (beta + (1 - beta) * speed)
 
 

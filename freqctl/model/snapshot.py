@@ -196,7 +196,7 @@ class Snapshot:
         return margin_for(self.limits.max_overload, self.margin_correction)
 
     def usage_of(self, vm: VM) -> Usage:
-        """A VM that `usage` lacks is taken to go on as it is: fully busy, if its β is unknown."""
+        """What `vm` will ask of its CPUs. Without a history, as much as it does now by its β."""
         if not vm.running:
             return Usage(0.0, peak=0.0)
         if self.limits.max_overload == 0:

@@ -73,7 +73,7 @@ class Cloud:
 
     @cached_property
     def loads(self) -> Loads:
-        """Of each VM."""
+        """What each VM adds to the costs of its host."""
         return Loads.of(self.vms, self.snapshot)
 
     def _zones_of_sites(self) -> Ints:
@@ -88,11 +88,11 @@ class Cloud:
         return sum_by_host(values[: len(self.homes)], self.homes, len(self.hosts))
 
     def home_of(self, vm: VM) -> int:
-        """Its host in the snapshot."""
+        """The host of `vm` in the snapshot."""
         return NOWHERE if vm.host is None else self.hosts.row[vm.host]
 
     def host_of(self, vm: VM) -> int:
-        """Its host after the changes so far."""
+        """The host of `vm` after the changes so far."""
         change = self._changes.get(vm.id)
         return self.home_of(vm) if change is None else change[1]
 
@@ -112,7 +112,7 @@ class Cloud:
         return all(free >= taken - SLACK for free, taken in sizes if taken)
 
     def cpu_of(self, vm: VM) -> Floats:
-        """Its `contention.cpu_demand`."""
+        """The `contention.cpu_demand` of `vm`, which need not be in the snapshot."""
         demand = self._cpu_of.get(key := (vm.id, vm.cores))
         if demand is None:
             demand = contention.cpu_demand(vm.cores * vm.running, self.snapshot.usage_of(vm))
@@ -209,7 +209,7 @@ class Cloud:
         self.put(vm, NOWHERE)
 
     def put(self, vm: VM, host: int) -> int:
-        """Return where it was."""
+        """Move `vm` to `host`, and return where it was."""
         home = self.home_of(vm)
         earlier, source = self._changes.pop(vm.id, (vm, home))
         if source != NOWHERE:

@@ -46,7 +46,7 @@ def mask(values: Iterable[bool]) -> Mask:
 
 
 class HostTable:
-    """A host is its row. Rows are in name order, so a tie that is broken by row goes by name."""
+    """The hosts, each known by its row. Rows are in name order, so ties go by name."""
 
     def __init__(self, given: Sequence[Host]) -> None:
         self._hosts = hosts = sorted(given, key=attrgetter("name"))
@@ -146,7 +146,7 @@ def _idle_and_peak_w(curves: Sequence[PowerCurve], mhz: Sequence[int]) -> Floats
 
 
 class VMTable:
-    """A VM is its number: the placed ones come first, and then the waiting ones."""
+    """The VMs, each known by its number. The placed ones come first, and then the waiting ones."""
 
     def __init__(self, given: Sequence[VM], earlier: "VMTable | None" = None) -> None:
         """Few VMs change between rounds, so the others' columns are taken from `earlier`."""
@@ -266,12 +266,12 @@ class Loads:
 
     @classmethod
     def of(cls, vms: VMTable, snapshot: Snapshot) -> "Loads":
-        """As they are now, which is what a cap goes by."""
+        """The VMs' loads as they are now, which is what a cap goes by."""
         return cls._of(vms, snapshot, vms.work_cores, vms.beta, vms.peak_beta)
 
     @classmethod
     def expected(cls, vms: VMTable, snapshot: Snapshot) -> "Loads":
-        """As they usually are, where that is known, so that a short burst moves no VM."""
+        """The VMs' usual loads, where those are known, so that a short burst moves no VM."""
         if not (snapshot.usage and snapshot.limits.max_overload):
             return cls.of(vms, snapshot)
         cpu, vcpus = vms.cpu_demand(snapshot), vms.size[CORES]
@@ -312,5 +312,5 @@ class Loads:
 
 
 def sum_by_host(values: Floats | Mask, where: Ints, host_count: int) -> Floats:
-    """VMs that are NOWHERE are left out."""
+    """Sum a value of each VM over the hosts in `where`, leaving out VMs that are NOWHERE."""
     return np.asarray(np.bincount(where - NOWHERE, values, host_count + 1)[1:], np.float64)

@@ -153,7 +153,7 @@ def _hosts_in_use(where: Ints) -> int:
 
 
 def _vms_to_lift(cloud: Cloud, underutilised: Ints) -> Iterator[list[VM]]:
-    """Those of all underutilised hosts; then those of the emptiest that the budget covers."""
+    """The VMs of all underutilised hosts; then those of the emptiest that the budget covers."""
     count, budget = cloud.count[underutilised].tolist(), cloud.snapshot.limits.migrations
     if count:
         yield _vms_on(cloud, underutilised)

@@ -1,7 +1,6 @@
 """Which limit stands in the way of a saving, and how much it holds back."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +12,6 @@ _WORTH_SAYING = 0.01  # of the cloud's cost
 POWER_OFF = "power_off"  # no host can be switched off
 
 
-class HeldBack(NamedTuple):
-    option: str  # its name in [limits], or `POWER_OFF`
-    per_h: float  # what would be saved each hour without it, modelled at the present prices
-
-
 def name_of(option: str) -> str:
     """What an operator would have to change."""
     if option == POWER_OFF:
@@ -25,12 +19,13 @@ def name_of(option: str) -> str:
     return f"[limits] {option}"
 
 
-def held_back(planner: Planner, snapshot: Snapshot) -> list[HeldBack]:
-    """The limits that hold back at least 1% of the hourly cost, the dearest first.
+def held_back(planner: Planner, snapshot: Snapshot) -> dict[str, float]:
+    """What would be saved each hour without each limit, if that is over 1% of the cost.
 
-    The round is planned once with no limit on migrations, and once more for each limit that can
-    bind: two to six rounds' work. `migrations_per_hour` is charged with what an hour's budget
-    leaves undone, and `max_overload` with all headroom above the VMs' usual load.
+    The keys are names in [limits], or `POWER_OFF`, the dearest first. The round is planned once
+    with no limit on migrations, and once more for each limit that can bind: two to six rounds'
+    work. `migrations_per_hour` is charged with what an hour's budget leaves undone, and
+    `max_overload` with all headroom above the VMs' usual load.
     """
     limits = snapshot.limits
     free = replace(limits, migrations=None, migrations_per_hour=None)
@@ -47,15 +42,15 @@ def held_back(planner: Planner, snapshot: Snapshot) -> list[HeldBack]:
         hosts = tuple(replace(host, powers_off=not host.stale) for host in snapshot.hosts)
         looser[POWER_OFF] = replace(snapshot, limits=free, hosts=hosts)
     if not looser and limits.migrations is None:
-        return []
+        return {}
 
     cost = _cost_per_h(planner, replace(snapshot, limits=free))
-    found = [HeldBack(option, cost - _cost_per_h(planner, each)) for option, each in looser.items()]
+    found = {option: cost - _cost_per_h(planner, each) for option, each in looser.items()}
     if limits.migrations is not None:
         bound = _cost_per_h(planner, replace(snapshot, limits=limits.after_migrations(0)))
-        found.append(HeldBack("migrations_per_hour", bound - cost))
-    found = [each for each in found if each.per_h > _WORTH_SAYING * abs(cost)]
-    return sorted(found, key=lambda each: -each.per_h)
+        found["migrations_per_hour"] = bound - cost
+    dearest_first = sorted(found.items(), key=lambda item: -item[1])
+    return {option: per_h for option, per_h in dearest_first if per_h > _WORTH_SAYING * abs(cost)}
 
 
 def _cost_per_h(planner: Planner, snapshot: Snapshot) -> float:

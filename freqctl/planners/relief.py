@@ -73,7 +73,7 @@ def _unload(cloud: Cloud, rows: Ints, budget: int, overloaded: bool) -> int:
 
 
 def _move_one(cloud: Cloud, host: int, overloaded: bool) -> bool:
-    """Move the least VM that is enough, or else the one that helps most."""
+    """Move the smallest VM that ends the shortage, or else the one that helps most."""
     excess = _over if overloaded else Cloud.lacking_cores
     numbers = np.flatnonzero((cloud.homes == host) & cloud.may_leave())
     cpu = cloud.cpu[:, host]
@@ -96,7 +96,7 @@ def _move_one(cloud: Cloud, host: int, overloaded: bool) -> bool:
 
 
 def _target(cloud: Cloud, vm: VM, source: int, overloaded: bool) -> int | None:
-    """A host in use; or one that is on; or one that must boot. Then the nearest and cheapest."""
+    """Where `vm` goes: to a host in use, or else one that is on; then the nearest and cheapest."""
     hosts = cloud.hosts
     rows = np.flatnonzero(cloud.with_room_for(vm, cloud.open_to(vm)))
     rows = rows[rows != source]

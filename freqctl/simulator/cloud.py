@@ -127,7 +127,7 @@ class Checker:
             )
 
     def faults(self, snapshot: Snapshot, plan: Plan) -> list[str]:
-        """A plan without faults is taken to be carried out."""
+        """The rules that `plan` breaks. If there are none, it is taken to be carried out."""
         sound = self._sound_caps
         for host in (*plan.placements.values(), *plan.migrations.values()):
             sound.pop(host, None)

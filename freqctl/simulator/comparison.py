@@ -54,7 +54,7 @@ class Table:
 
 
 def change(value: float, baseline: float) -> str:
-    """Signed so that less is negative, also where negative prices make the baseline negative."""
+    """The change in percent. Less is negative, also where the baseline itself is negative."""
     if not baseline:
         return "n/a"
     share = round((value - baseline) / abs(baseline), 3)
@@ -107,8 +107,8 @@ def held_back_savings(name: str, planner: Planner, run: Run, currency: str) -> l
     """What each limit holds back, as the mean over a few of the run's rounds."""
     per_h: dict[str, float] = defaultdict(float)
     for snapshot in run.snapshots:
-        for each in held_back(planner, snapshot):
-            per_h[each.option] += each.per_h / len(run.snapshots)
+        for option, amount in held_back(planner, snapshot).items():
+            per_h[option] += amount / len(run.snapshots)
     return [
         f"With {name}, {name_of(option)} holds back about "
         f"{float(f'{amount:.2g}'):,g} {currency} an hour."

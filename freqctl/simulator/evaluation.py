@@ -130,7 +130,7 @@ def _resized(scenario: Scenario, hosts: float, vms: float) -> Scenario:
 
 
 def _multiple(items: Sequence[T], factor: float, copy: Callable[[T, int], T]) -> tuple[T, ...]:
-    """A smaller multiple is always part of a larger one."""
+    """`factor` times as many items. A smaller multiple is always part of a larger one."""
     dice = Random(0)
     shuffled = sorted(items, key=lambda _: dice.random())
     taken = islice(cycle(shuffled), max(1, round(len(items) * factor)))

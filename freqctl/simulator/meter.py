@@ -99,7 +99,7 @@ class Meter:
             self.totals.peak_active_hosts = max(self.totals.peak_active_hosts, self.active_hosts)
 
     def run_for(self, hours: float, sites: Mapping[str, Site]) -> dict[str, float]:
-        """Return each site's kW in that time, with cooling."""
+        """Add `hours` at the present readings to the totals. Return each site's kW with cooling."""
         totals, site_kw = self.totals, {}
         for name, watts in zip(self._site_names.tolist(), self._site_watts.tolist(), strict=True):
             site = sites[name]
@@ -205,7 +205,7 @@ class PeakMeter:
         self._quarter_kwh: dict[str, float] = defaultdict(float)
 
     def with_terms(self, site: Site, now: datetime) -> Site:
-        """The run is its own billing period."""
+        """`site` with its `power_terms`. The billing period is the run."""
         if (terms := self._terms.get(site.name)) is None:
             return site
         hours_left = (self._end - now) / HOUR

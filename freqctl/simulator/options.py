@@ -1,4 +1,4 @@
-"""From the options to what a replay needs."""
+"""Builds a replay's terms and planners from the config and the command line."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +20,7 @@ def terms(
     no_cross_site: bool = False,
     max_overload: float | None = None,
 ) -> Terms:
-    """The command line's limits win over those of `conf`."""
+    """The terms of `conf`, with the command line's limits in place of its own."""
     limits = Limits(
         migrations=conf.limits.migrations_per_hour if per_hour is None else per_hour,
         cross_site=conf.limits.cross_site is not False and not no_cross_site,

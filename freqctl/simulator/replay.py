@@ -49,7 +49,7 @@ def simulate(
     terms: Terms | None = None,
     progress: Callable[[float], object] = lambda share: None,
 ) -> Run:
-    """`name` is how errors call the planner. `progress` is told what share is done."""
+    """Replay `scenario`. Errors call the planner `name`. `progress` is told what share is done."""
     return _Replay(scenario, name, planner, terms or Terms()).run(progress)
 
 
@@ -246,7 +246,7 @@ class _Replay:
                 cloud.set_mhz(self._now, name, cloud.hosts[name].max_mhz)
 
     def _snapshot(self, sample: bool = False) -> Snapshot:
-        """With `sample`, the usage history first takes in the time since the last round."""
+        """What a planner sees now. With `sample`, the usage history first takes a sample."""
         while self._moves and self._now - self._moves[0] >= HOUR:
             self._moves.popleft()
         hosts = self._scenario.hosts

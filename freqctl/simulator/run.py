@@ -31,7 +31,7 @@ class Totals:
     vm_hours_over_limit: float = 0.0
     overloaded_vm_hours: float = 0.0
     worst_load: float = 0.0  # of any host; only that of an overloaded one counts past 1
-    relief_migrations: int = 0  # those of `migrations` that left a host short of CPU
+    relief_migrations: int = 0  # those of `migrations` that moved a VM off a host that lacked CPU
     emissions_kg: float | None = None  # None without carbon intensities
     carbon_cost: float = 0.0
     demand_cost: float = 0.0  # for each site's highest quarter of an hour

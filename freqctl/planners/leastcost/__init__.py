@@ -28,7 +28,7 @@ _LEAST_LOT = 0.25  # of the hourly budget
 
 
 class LeastCost:
-    """The options are those of the same names in `[planner]`."""
+    """Chooses hosts and caps together. Its options are those of the same names in `[planner]`."""
 
     def __init__(
         self, *, min_stay_h: float = 1.0, lifetime_h: float = 48.0, min_saving: float = 0.02
@@ -58,7 +58,10 @@ class LeastCost:
 
 
 def _cheapest_caps(cloud: Cloud) -> dict[str, int]:
-    """A cap is free to change, so it follows the present price. A tie goes to the faster step."""
+    """Each host's cheapest step at the present price, as a cap is free to change.
+
+    A tie goes to the faster step.
+    """
     tradeoffs = Tradeoffs(cloud, cloud.may_be_capped())
     cost = tradeoffs.watts / 1000 * np.maximum(tradeoffs.per_it_kwh, 0) + tradeoffs.loss_per_h
     return tradeoffs.caps_at(np.where(tradeoffs.usable(), cost, np.inf).argmin(axis=1))

@@ -40,7 +40,7 @@ def place_waiting(offers: Offers, budget: float) -> float:
 
 
 def place_left_over(offers: Offers) -> None:
-    """Moves may have opened room for a VM that had none."""
+    """Place the VMs that had no room, where moves have opened some."""
     for priced in _still_waiting(offers):
         if (host := offers.best_host(priced)) is not None:
             offers.put(priced, host)
@@ -60,7 +60,7 @@ def _host_for_all(offers: Offers, group: list[PricedVM]) -> int | None:
 
 
 def _make_room(offers: Offers, unplaced: list[PricedVM], budget: float) -> float:
-    """Serving a VM comes before any saving, so these moves need not pay."""
+    """Move VMs, whether or not that pays, until `unplaced` fit. Return the budget that is left."""
     cloud = offers.cloud
     may_leave = cloud.may_leave() & (budget > 0)
     movable = {cloud.placed[number].id for number in np.flatnonzero(may_leave).tolist()}
@@ -108,7 +108,7 @@ def _clear(
 
 
 class Placer:
-    """Answers for new VMs between rounds."""
+    """Ranks hosts for a new VM between rounds, by their offers."""
 
     def __init__(self, cloud: Cloud, settings: Settings) -> None:
         self._cloud = cloud

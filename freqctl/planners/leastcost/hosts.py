@@ -35,7 +35,7 @@ _CEILING = 100  # a kW above it costs this many times the dearest site's
 
 
 def demands(loads: Loads) -> Floats:
-    """One demand in each row."""
+    """For each VM or host, a row with the parts of its demand: what `rates` puts a price on."""
     parts = loads.cores, loads.ram_gb, loads.work_cores, loads.billed_cores
     return np.stack([*parts, np.ones(len(loads.cores))], axis=1)
 
@@ -134,7 +134,7 @@ class FreeRoom:
         self._by_ram = _Gaps(demands[:, RAM_GB], mean_vm.ram_gb, hosts.usable[RAM_GB].max())
 
     def worth(self, hosts: Ints, cores: Floats, ram_gb: Floats, cpus: Floats | None) -> Floats:
-        """Of so much free room on hosts in use. `cpus` is what they have beyond their headroom."""
+        """What so much free room is worth on hosts in use. `cpus` are those beyond the headroom."""
         slots = np.minimum(self._by_cores.slots(cores), self._by_ram.slots(ram_gb))
         if cpus is not None:
             slots = np.minimum(slots, np.maximum(cpus, 0) * self._slots_per_cpu[hosts])
@@ -218,7 +218,7 @@ class SitePeaks:
         return bool((self._kw > self._max_kw).any())
 
     def cost(self, source: int) -> float:
-        """Of all sites, as a move from the host `source` is judged."""
+        """What all sites' peaks cost now, at the prices for a move from the host `source`."""
         return float(self._costs(self._kw, self._prices_from(source)).sum())
 
     def count(self, hosts: Ints, load: Floats, costs: Floats) -> None:

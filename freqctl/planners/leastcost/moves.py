@@ -42,7 +42,7 @@ _PAIRS_AT_ONCE = 40_000
 
 
 class CandidateMove(NamedTuple):
-    """Send each of these VMs, in turn, to its best offer."""
+    """A move that is worth a try: each of its VMs, in turn, goes to its best offer."""
 
     gain_per_move: float
     offer_under: float  # if the first VM's offer has risen to this, the gain is gone
@@ -51,7 +51,7 @@ class CandidateMove(NamedTuple):
 
 
 def improve(offers: Offers, settings: Settings, budget: float) -> None:
-    """Each move is possible in the state that the earlier ones leave, so none needs a cycle."""
+    """Make up to `budget` moves that pay. Each fits once the earlier ones are done."""
     search = _Search(offers, settings, budget)
     if search.make_a_pass() > _SECOND_PASS * len(offers.cloud.placed):
         search.make_a_pass()  # the moves have opened room that the first estimates did not know of
@@ -106,7 +106,7 @@ class _Search:
         return moved
 
     def _gain(self, candidate: CandidateMove, tentative: TentativeMoves) -> float:
-        """Where headroom is kept the worth of room is rough, so a host less always counts."""
+        """What it gained. Where headroom makes room hard to value, a freed host always counts."""
         frees_a_host = candidate.empties is not None and tentative.before_opening is None
         if frees_a_host and self._offers.cloud.keeps_headroom:
             return max(tentative.gain, tentative.saving / 2)
@@ -140,7 +140,7 @@ class _Search:
         return offers.largest_first(vms)
 
     def _kind_of(self, priced: PricedVM) -> Hashable:
-        """VMs of a kind compete for the same room."""
+        """What VMs that compete for the same room have in common."""
         cloud, vm = self._offers.cloud, priced.vm
         return vm.cores, vm.ram_gb, cloud.zone.item(cloud.home_of(vm)), vm.sites, vm.group, vm.avoid
 
@@ -161,7 +161,7 @@ def _movable(offers: Offers) -> Mask:
 
 
 def _candidate_moves(offers: Offers, movable: Mask, least_gain: float) -> Iterator[CandidateMove]:
-    """`movable` is over the placed VMs. Gains are an hour's, beyond `least_gain` for each move."""
+    """Moves of the `movable` VMs, with what each gains in an hour beyond `least_gain`."""
     cloud = offers.cloud
     # Chance shakes up the ranking, or the same hopeless candidates could take up every round.
     seed = abs(int(cloud.snapshot.time.timestamp()))
@@ -323,7 +323,7 @@ def _lowest_offers(offers: Offers, numbers: Ints, targets: _Targets) -> Floats:
 
 
 def _all_offers(offers: Offers, numbers: Ints, targets: _Targets) -> Singles:
-    """By VM and target."""
+    """The offers for these placed VMs, by VM and target."""
     table = np.empty((len(numbers), len(targets.hosts)), np.float32)
     for batch, asked in _in_batches(offers, numbers, targets):
         table[batch] = asked

@@ -36,8 +36,9 @@ class PricedVM(NamedTuple):
 
 
 class Offers:
-    """Every figure is expected money an hour, with each host at its cheapest step.
+    """What each host costs, kept up to date as VMs are put on hosts.
 
+    Every figure is expected money an hour, with each host at its cheapest step.
     `cost` is a host's energy and lost revenue. `net` is that, less the worth of its free room.
     A host's offer for a VM is how much its `net` would rise, plus the fee for the move.
     """
@@ -204,7 +205,7 @@ class Offers:
         self._reprice(host)
 
     def put_all(self, moves: Iterable[tuple[PricedVM, int]]) -> None:
-        """For VMs that have a host. It is faster than `put`, since each host is priced once."""
+        """`put` for many VMs that have a host. It is faster, since each host is priced once."""
         changed = {each for priced, host in moves for each in (self._shift(priced, host), host)}
         for host in changed:
             self._reprice(host)
@@ -250,9 +251,9 @@ class Offers:
 
 
 def _one_of_each_kind(kind: Ints, unique: Mask) -> tuple[Mask, Ints]:
-    """Empty hosts that differ only in name make the same offers, so only the first is asked.
+    """The hosts to ask for offers, and for each the one to ask next once it is in use.
 
-    Return the hosts to ask, and for each the one to ask next once it is in use.
+    Empty hosts that differ only in name make the same offers, so only the first is asked.
     """
     empty = np.flatnonzero(~unique)
     empty = empty[np.argsort(kind[empty], kind="stable")]

@@ -114,7 +114,7 @@ def expected_prices(
 
 
 def _mean_age_h(snapshot: Snapshot) -> float:
-    """In a steady cloud, running VMs have as long to go, on average, as they have run."""
+    """The running VMs' mean age. In a steady cloud they have as long again to go."""
     sample = snapshot.vms[:: 1 + len(snapshot.vms) // _AGE_SAMPLE]
     ages = [snapshot.time - vm.started for vm in sample if vm.started]
     return min(sum(ages, timedelta()) / timedelta(hours=len(ages) or 1), HOURS_AHEAD)
@@ -163,7 +163,7 @@ def fees_per_h(cloud: Cloud, expected: ExpectedPrices, left: Ints) -> tuple[Floa
 
 
 class RecentMoves(NamedTuple):
-    """Both are over the placed VMs."""
+    """What its last migration forbids each placed VM."""
 
     settled: Mask  # it may move again
     left: Ints  # the host to which it may not return, nor to that host's site; or NOWHERE

@@ -116,7 +116,7 @@ def stacks(title: str, rows: Sequence[str], parts: Data, unit: str, note: str = 
 def lines(
     title: str, xs: Sequence[float], series: Data, unit: str, x_label: str, note: str = ""
 ) -> Figure:
-    """For a handful of points, each of which is marked."""
+    """A line for each series, through a handful of marked points."""
     x, x_ticks = svg.rounded_scale(xs, LEFT, RIGHT)
     return _lines(title, xs, series, unit, x, svg.x_axis(x_ticks, x_label), note, marked=True)
 
@@ -124,7 +124,7 @@ def lines(
 def timeline(
     title: str, times_s: Sequence[float], series: Data, unit: str, note: str = ""
 ) -> Figure:
-    """A long run is drawn as the means of equal stretches."""
+    """A line for each series over time. A long run is drawn as the means of equal stretches."""
     stride = math.ceil(len(times_s) / _MOST_POINTS)
 
     def means(values: Sequence[float]) -> list[float]:

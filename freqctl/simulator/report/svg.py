@@ -18,7 +18,7 @@ _TIME_STEPS_S = [60, 300, 900, *(hours * HOUR_S for hours in (1, 2, 3, 6, 12, 24
 
 
 def element(tag: str, *children: str, **attributes: str | float) -> Markup:
-    """Children that are not `Markup` are escaped, so that a name stays text."""
+    """An SVG element. Children that are not `Markup` are escaped, so that a name stays text."""
     pairs = "".join(
         f' {name.rstrip("_").replace("_", "-")}="{_attribute(value)}"'
         for name, value in attributes.items()
@@ -85,7 +85,7 @@ def rounded_scale(values: Iterable[float], start: float, end: float) -> tuple[Sc
 
 
 def time_ticks(scale: Scale) -> list[Tick]:
-    """For a scale of Unix seconds."""
+    """Ticks at round times, for a scale of Unix seconds."""
     least_s = (scale.high - scale.low) / 7
     days_s = math.ceil(least_s / (24 * HOUR_S)) * 24 * HOUR_S
     step_s = next((step for step in _TIME_STEPS_S if step >= least_s), days_s)

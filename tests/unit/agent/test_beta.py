@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freqctl.model import pricing as model
+from freqctl.model.pricing import demand_from_beta
 from freqctl_agent.beta import BetaEstimator, beta_from_demand
 from freqctl_agent.guests import LibvirtGuests
 
@@ -14,9 +14,9 @@ speeds = st.floats(0.05, 1)
 
 
 @given(st.floats(0, 1), speeds)
-def test_the_formula_is_the_models(demand, speed):
-    expected = model.beta_from_demand(demand, speed)
-    assert beta_from_demand(demand, speed) == pytest.approx(expected, abs=1e-9)
+def test_the_formula_is_the_inverse_of_the_models(demand, speed):
+    beta = beta_from_demand(demand, speed)
+    assert demand_from_beta(beta, speed) == pytest.approx(demand, abs=1e-9)
 
 
 @given(st.lists(st.tuples(st.lists(st.floats(0, 3), min_size=1), speeds, st.floats(0.001, 1e5))))

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from freqctl.model import Cooling, Costs, CubicCurve, MigrationModel, Pricing, Site, Tariff, power
-from freqctl.model.pricing import beta_from_demand, demand_from_beta, slowdown
+from freqctl.model.pricing import demand_from_beta, slowdown
+from freqctl_agent.beta import beta_from_demand
 
 
 @pytest.mark.parametrize(("mhz", "expected"), [(2600, 183.58), (1800, 143.26)])

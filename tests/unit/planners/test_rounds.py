@@ -193,15 +193,15 @@ def test_the_budget_is_charged_with_the_hosts_that_it_leaves_on():
     hosts = [host(f"h{n}", 16, 64) for n in range(4)]
     snapshot = cloud(hosts, [vm(f"v{n}", f"h{n}") for n in range(4)], migrations=1)
     two_idle_hosts = 2 * host_watts(replace(hosts[0], powers_off=False), [], 2600) / 1000 * 0.06
-    assert held_back(BCFFS(), snapshot) == [("migrations_per_hour", pytest.approx(two_idle_hosts))]
+    assert held_back(BCFFS(), snapshot) == {"migrations_per_hour": pytest.approx(two_idle_hosts)}
     assert (
-        held_back(BCFFS(), replace(snapshot, limits=replace(snapshot.limits, migrations=3))) == []
+        held_back(BCFFS(), replace(snapshot, limits=replace(snapshot.limits, migrations=3))) == {}
     )
 
 
 def test_each_limit_that_holds_a_saving_back_is_named():
     def named(snapshot):
-        return [each.option for each in held_back(LeastCost(), snapshot)]
+        return list(held_back(LeastCost(), snapshot))
 
     sites, hosts = [site("a", 0.1), site("b", 0.02)], [host(name, site=name) for name in "ab"]
     assert named(cloud(hosts, [vm("x", "a")], sites, cross_site=False)) == ["cross_site"]

@@ -94,9 +94,10 @@ def numbered_starts(
     steps = _steps(table, when, days, numbers)
     is_hourly = min(steps.values()) == HOUR
     first = 0 if 0 in numbers else 1
+    reaches_end = max(numbers) > 23 or {1, 23} <= set(numbers)  # of a day, or of a short one
     if is_hourly and are_ends is not None:
         first = int(are_ends)
-    elif is_hourly and first and max(numbers) < 23 and not table.hints.period_minutes:
+    elif is_hourly and first and not reaches_end and not table.hints.period_minutes:
         remedy = table.hints.remedy("stamps", "end or start", "head it 'hour ending' if so")
         raise table.error(None, f"hour 1 in {table.label(when.hours)} may be 00:00–01:00; {remedy}")
     has_side = says_start(name) or time_columns.marks_end(name)

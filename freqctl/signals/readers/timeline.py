@@ -55,7 +55,7 @@ def read_timeline(
         walls = periods.numbered_starts(table, when, walls, zone, hours_end, values)
         are_ends = are_ends and is_clock
     else:
-        walls = walls if when.clock is None else _past_midnight(table, walls)
+        walls = walls if when.clock is None else _past_midnight(table, walls, are_ends)
         if are_ends is None:
             _doubt_starts(table, when, stamps, walls if are_prices and when.part is None else [])
     if when.part is not None:
@@ -131,13 +131,15 @@ def _with_zone(
     return walls, table.zone(told, default)
 
 
-def _past_midnight(table: Table, walls: list[datetime]) -> list[datetime]:
+def _past_midnight(table: Table, walls: list[datetime], are_ends: bool | None) -> list[datetime]:
     """Under one date the clock may run on from 23:30 to 00:00. Most of the rows have that date."""
     mended: list[datetime] = []
     for _, same_date in groupby(walls, datetime.date):
         day = list(same_date)
         clocks = [wall.replace(tzinfo=None) for wall in day]
         turn = next((i for i in range(1, len(day)) if clocks[i - 1] - clocks[i] >= 23 * HOUR), 0)
+        if are_ends and len(day) > 2 and clocks[0] < clocks[-2] and clocks[-1].time() == time():
+            turn = len(day) - 1  # also after a gap
         if turn and max(clocks[turn:]) < clocks[0]:
             back = timedelta() if 2 * turn >= len(day) else _DAY
             day = [wall - back + (i >= turn) * _DAY for i, wall in enumerate(day)]
@@ -165,7 +167,7 @@ def _doubt_starts(
     # A controller's file may be a moving window, and must not fail as that passes the hour.
     is_command = table.hints.prefix == "--"
     is_likely = step < HOUR and before == time()
-    if walls[0].utcoffset() == timedelta() and not (is_likely and is_command):
+    if walls[0].utcoffset() == timedelta() and not (is_likely and is_command and before == last):
         return  # a day in UTC is seldom a market's day
     if before.minute == 0 and step < HOUR:
         is_likely |= step <= HOUR / 12 or (step <= HOUR / 4 and not last.minute) or before == last

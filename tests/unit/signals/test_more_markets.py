@@ -250,6 +250,16 @@ def test_a_trading_day_may_run_past_midnight(start, note):
     assert note in read(text, **ROME).notes[0]
 
 
+def test_midnight_ends_its_day_also_after_a_gap():
+    text = "Date,End,Price\n" + "".join(f"{DAY},{hour}:00,1\n" for hour in (19, 20, 21, 0))
+    assert [at.hour for at, _ in read(text, **ROME).series] == [16, 17, 18, 21]
+
+
+def test_a_days_last_hours_do_not_show_whether_it_counts_from_one():
+    text = "Date,Hour,Price\n" + "".join(f"{DAY},{hour},1\n" for hour in (21, 22, 23))
+    assert "pass --stamps end or start" in refusal(text, **ROME)
+
+
 def test_a_day_that_is_there_twice_does_not_become_two():
     rows = table("", "{day},{start:%H:%M},{v}", START, 60, 24)
     assert_runs(f"Date,Time,Price{rows}{rows}", START, 60, 24, **ROME)

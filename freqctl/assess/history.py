@@ -84,6 +84,9 @@ def read(
 
     vms = counters.work_of_vms(domains, scraped, grid)
     counters.carry_through_silence(vms, scraped, steps, went_on)
+    for vm in vms:
+        if 0 < vm.first < steps.start and vm.guessed_steps:
+            vm.guessed_steps -= 1  # that step only gave its counter a start, and is left out
     scraped.pop("", None)
     names = [each.name for each in EXPORTERS if any(x.exporter is each for x in domains)]
     names += ["node_exporter"] * bool(nodes) + ["openstack-exporter"] * bool(exported.hosts)

@@ -68,6 +68,11 @@ def test_vms_go_on_where_no_counter_tells_what_they_did(read, outage):
     assert "is lost, and each VM’s mean stands in" in found.said
 
 
+def test_the_start_of_the_retained_history_is_no_gap(read):
+    cloud = Cloud(outages=[(host, -1, 2) for host in range(4)], guests=Cloud().guests[:9])
+    assert "Gaps" not in read(cloud, cloud.inovex()).said
+
+
 def test_a_vm_that_was_stopped_for_a_while_did_no_work_then(read):
     cloud = Cloud(guests=[Guest(1, [(0, -9, 3), (0, 9, 13)])])
     found = read(cloud, cloud.tinkoff())

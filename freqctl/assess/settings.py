@@ -56,21 +56,29 @@ _ACCOUNT: dict[str, object] = {
 }
 _HEAD = """\
 # A first config, from `freqctl assess`. In observe mode freqctl only reads, and shows its plans.
-# `freqctl config check --config FILE` checks it, and docs/install.md goes on from here.
+# Fill it in as the comments say. docs/install.md goes on from here.
 
-# Make both secrets with `freqctl token new`. Agents on other machines also need
-# bind_host and tls_cert_file.
-#[api]
-#agent_secrets =
+# Take the # off these lines, and make both secrets with `freqctl token new`.
 #[token:admin]
 #secret =
 #roles = admin
+#[api]
+#agent_secrets =
+# Agents on other machines also need these two. The file holds a certificate and its key.
+#bind_host = 0.0.0.0
+#tls_cert_file = /etc/freqctl/controller.pem
 """
+# Each goes below the first section or option of that name.
 _REMARKS = {
     "model": "With fixed pricing tenants pay the same at any speed, and [limits] protects them.",
     "nova": "It needs freqctl[openstack] and an admin account; see docs/openstack.md.",
+    "password": "Fill in the account's password, and check the other lines of this section.",
+    "cloud": "Copy that entry to /etc/openstack/clouds.yaml, and let the user freqctl read it.",
     "feeds": "Add the keys of services here.",
     "libvirt": "It needs freqctl[libvirt]. Check each host's name and uri; see docs/libvirt.md.",
+    "site": "Each site needs such a section. Under Nova, name them after the availability zones.",
+    "price_file": "Move that file to /etc/freqctl and keep it current, or use a feed; see "
+    "docs/inputs.md.",
 }
 
 
@@ -138,15 +146,7 @@ class Settings:
             name = re.sub(r"[^\w.-]+", "-", host.name).strip("-.")
             uri = f"qemu+tls://{f'[{host.name}]' if host.name.count(':') > 1 else host.name}/system"
             sections[f"hypervisor:{name}"] = {"uri": uri, "site": host.site}
-        lines = [_HEAD]
-        for section, options in sections.items():
-            lines += [f"[{section}]", *([f"# {_REMARKS[section]}"] if section in _REMARKS else [])]
-            for option, value in options.items():
-                lines.append(
-                    f"{option} = {spelled(value).replace('$', '$$')}".replace("\n", "\n  ")
-                )
-            lines.append("")
-        return "\n".join(lines)
+        return _file_text(sections)
 
     def load(self, text: str) -> cfg.ConfigOpts:
         """Read `text` after the operator's own files, which have the secrets that it lacks."""
@@ -243,6 +243,20 @@ def site_inputs(
     if any(site.contract.demand_price_per_kw_month for site in found):
         findings.assumed["Price"] += " What a lower peak saves in demand charges is left out."
     return tuple(found)
+
+
+def _file_text(sections: Sections) -> str:
+    lines, remarks = [_HEAD], dict(_REMARKS)
+
+    def add(line: str, name: str) -> None:
+        lines.append(f"{line}\n# {remarks.pop(name)}" if name in remarks else line)
+
+    for section, options in sections.items():
+        add(f"[{section}]", section.partition(":")[0])
+        for option, value in options.items():
+            add(f"{option} = {spelled(value).replace('$', '$$')}".replace("\n", "\n  "), option)
+        lines.append("")
+    return "\n".join(lines)
 
 
 def _price_kinds(options: Mapping[str, object]) -> set[str]:

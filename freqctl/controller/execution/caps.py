@@ -3,7 +3,6 @@
 from freqctl.controller.execution.turn import Turn
 from freqctl.controller.view import View
 from freqctl.db.plans import Action, Step, StepState
-from freqctl.ledger.trials import held_out
 
 _BLOCKED = {
     "guard": (StepState.DROPPED, "the agent holds it off: its VMs would be slowed too much"),
@@ -23,26 +22,22 @@ class CapSteps:
 
     def follow(self, turn: Turn) -> None:
         timing = turn.settings.timing
-        sent, held = turn.sent(Action.CAP), set()
-        if sent:
-            with turn.term.database.read() as connection:
-                held = held_out(connection, turn.state.now_ms)
-        for step in sent:
+        for step in turn.sent(Action.CAP):
             sent_ms = step.sent_ms or 0
-            waited_s = turn.state.seconds_since(sent_ms)
             agent = turn.agents.get(step.host)
-            has_answered = agent is not None and agent.seen_ms > sent_ms
-            if agent and has_answered and agent.cap_mhz == step.mhz:
+            if agent and agent.seen_ms <= sent_ms:
+                agent = None  # it has not answered yet
+            if agent and agent.cap_mhz == step.mhz:
                 turn.finish(step, StepState.DONE)
-            elif agent and has_answered and agent.cap_mhz is None and step.host in held:
+            elif agent and agent.cap_mhz is None and step.host in turn.held_out:
                 turn.finish(step, StepState.DONE, "it is held out, so the cap begins later")
             elif reason := turn.why_not_allowed(step):
                 turn.finish(step, StepState.DROPPED, reason)
             elif turn.host(step.host).lease_mhz != step.mhz:
                 turn.finish(step, StepState.DROPPED, "a later cap replaced it")
-            elif waited_s > max(timing.lease_s, timing.agent_stale_s):
+            elif turn.state.seconds_since(sent_ms) > max(timing.lease_s, timing.agent_stale_s):
                 # Not sooner: a report from before the new lease still tells of the old one's block.
-                blocked = agent.status.cap_blocked if agent and has_answered else None
+                blocked = agent.status.cap_blocked if agent else None
                 silent = (StepState.TIMED_OUT, "the agent did not confirm it")
                 turn.finish(step, *_BLOCKED.get(blocked or "", silent))
             turn.commit_if_many()

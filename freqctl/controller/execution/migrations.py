@@ -135,13 +135,11 @@ def _timeout_s(turn: Turn, step: Step) -> float:
 def _finish(turn: Turn, step: Step, state: StepState, reason: str) -> None:
     """A host that keeps one VM stays on, so the plan's other moves from there would be in vain."""
     turn.finish(step, state, reason)
-    for other in list(turn.steps.values()) if state in FAILURES else ():
-        is_alike = (other.plan, other.source, other.purpose) == (
-            step.plan,
-            step.source,
-            Purpose.SAVING,
-        )
-        if is_alike and other.state is StepState.PLANNED:
+    if state not in FAILURES:
+        return
+    in_vain = (step.plan, step.source, Purpose.SAVING, StepState.PLANNED)
+    for other in list(turn.steps.values()):
+        if (other.plan, other.source, other.purpose, other.state) == in_vain:
             turn.finish(other, StepState.DROPPED, f"{step.vm} could not leave {step.source}")
 
 

@@ -23,6 +23,7 @@ from freqctl.db.hosts import HostRecord, Power
 from freqctl.db.plans import FAILURES, OPEN, Action, Purpose, Step, StepState
 from freqctl.db.types import MAX_PROSE_CHARS, storable
 from freqctl.errors import FreqctlError
+from freqctl.ledger.trials import held_out
 
 LOG = logging.getLogger(__name__)
 
@@ -76,6 +77,12 @@ class Turn:
             return agents.get_all(connection)
 
     @cached_property
+    def held_out(self) -> set[str]:
+        """The hosts that a trial keeps at full speed for now."""
+        with self.term.database.read() as connection:
+            return held_out(connection, self.began_ms)
+
+    @cached_property
     def whole_cloud(self) -> Observation:
         """Read once in a turn at most, and only on a cloud that lets freqctl place new VMs."""
         return self._observer.observe(self.state)
@@ -120,10 +127,12 @@ class Turn:
             else:
                 LOG.error("Cannot %s", what, exc_info=True)
                 self.faults.append(f"cannot {what}: {reason}")
-            step = step and self.steps[step.plan, step.number]
-            if step and step.state is StepState.PLANNED and not is_expected:
+            if step is None:
+                return
+            step = self.steps[step.plan, step.number]
+            if step.state is StepState.PLANNED and not is_expected:
                 self.finish(step, StepState.DROPPED, reason)
-            elif step and step.state in OPEN:
+            elif step.state in OPEN:
                 self.note(step, reason)
 
     def set_lease(self, name: str, mhz: int | None) -> None:

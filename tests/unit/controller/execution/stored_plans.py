@@ -6,17 +6,8 @@ from freqctl.clock import to_ms
 from freqctl.db import hosts, plans
 from freqctl.db.hosts import Power
 from freqctl.db.plans import Action, PlanRecord, PlanState, Purpose, Step, StepState
-from tests.unit.controller.rig import Scripted, host, vm
+from tests.unit.controller.rig import vm
 
-CONFIG = """
-[power]
-driver = fake
-spare_hosts = 0
-min_on_s = 86400
-[executor]
-moves_per_host = 9
-"""
-HOSTS = [host("a"), host("b"), host("c"), host("d"), host("w", "west")]
 VMS = [vm("x", "a", cores=2), vm("y", "b", cores=3)]
 
 
@@ -85,20 +76,6 @@ def leave_out(rig, mocker, name):
 
 def want(rig, **caps_mhz):
     rig.leader._view = replace(rig.leader._view, wanted_mhz=caps_mhz)
-
-
-def test_sound_steps_are_sent(rig):
-    want(rig, b=1800)
-    assert states(order(rig, move(), cap("b"), power_off("d"))) == ["sent"] * 3
-
-
-def started(make_rig, mocker, config="", vms=VMS, **behaviour):
-    """A controller that has had its first round, and will run no other."""
-    rig = make_rig(HOSTS, vms, CONFIG + config, Scripted(), **behaviour)
-    rig.tick()
-    assert rig.steps() == []
-    mocker.patch.object(rig.leader, "_cause", return_value=None)
-    return rig
 
 
 def place(name):

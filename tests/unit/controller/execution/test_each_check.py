@@ -4,8 +4,6 @@ The planner does not ask for unsafe steps, which hides a missing check. So these
 of their own, and run no round after the first.
 """
 
-from functools import partial
-
 import pytest
 
 from freqctl.clock import to_ms
@@ -22,7 +20,6 @@ from tests.unit.controller.execution.stored_plans import (
     order,
     place,
     power_off,
-    started,
     states,
     switch_off,
     wake,
@@ -32,17 +29,11 @@ from tests.unit.controller.execution.stored_plans import (
 from tests.unit.controller.rig import vm
 
 
-@pytest.fixture
-def start(make_rig, mocker):
-    return partial(started, make_rig, mocker)
-
-
-@pytest.fixture
-def rig(start):
-    return start()
-
-
 class TestAnyStep:
+    def test_sound_ones_are_sent(self, rig):
+        want(rig, b=1800)
+        assert states(order(rig, move(), cap("b"), power_off("d"))) == ["sent"] * 3
+
     @pytest.mark.parametrize("step", [move(), cap(), power_off()])
     def test_none_starts_in_a_pause(self, rig, step):
         want(rig, a=1800)
@@ -156,8 +147,150 @@ class TestAMove:
         (step,) = rig.until(lambda: rig.steps(state=StepState.TIMED_OUT), within_s=120)
         assert step.reason.endswith("still runs despite an abort")
 
+    def test_one_is_given_time_to_roll_back_after_its_abort(self, start, mocker):
+        rig = start("migration_timeout_s = 30")
+        rig.world.fail_migration(Fault.HANG)
+        aborted = mocker.patch.object(rig.parts.cloud, "abort_migration")
+        order(rig, move())
+        rig.until(lambda: aborted.call_count == 3, within_s=120)
+        assert states(rig.steps()) == ["sent"]
+
+    @pytest.mark.parametrize(
+        "meanwhile",
+        [
+            lambda rig: rig.commands.hold_on("c", "patching"),
+            lambda rig: rig.commands.set_maintenance("a", "disks"),
+        ],
+    )
+    def test_an_order_about_its_hosts_during_its_last_check_stops_it(self, rig, mocker, meanwhile):
+        on_next_read(rig, mocker, lambda: meanwhile(rig))
+        (step,) = order(rig, move())
+        assert (rig.requests(), step.reason) == (
+            [],
+            "an operator has just changed one of its hosts",
+        )
+
+    def test_its_last_check_sees_an_order_from_earlier_in_the_turn(self, rig, mocker):
+        on_next_read(rig, mocker, lambda: rig.commands.set_maintenance("d", "disks"))
+        _, second = order(rig, move(), move("y", "b", "d"))
+        assert why_dropped(second) == "d is out of service (maintenance)"
+
+    @pytest.mark.parametrize("step", [move("gone"), move(target="gone")])
+    def test_it_is_dropped_if_its_vm_or_its_target_is_gone(self, rig, step):
+        assert why_dropped(*order(rig, step)).startswith("gone ")
+        assert rig.control().executor_error is None
+
+    def test_only_the_same_hosts_other_savings_fall_with_it(self, start):
+        rig = start("moves_per_site_pair = 1", [*(vm(n, "a") for n in "xuv"), vm("y", "b")])
+        rig.world.fail_migration(Fault.ROLL_BACK)
+        later = move("v", purpose=Purpose.RELIEF, needs=(3,))
+        order(rig, move(), move("u"), move("y", "b"), later)
+        rig.until(lambda: rig.steps(state="rolled_back"))
+        assert states(rig.steps()) == ["rolled_back", "dropped", "sent", "planned"]
+
+    def test_none_falls_with_one_that_is_done(self, start):
+        rig = start("moves_per_site_pair = 1", [vm("x", "a"), vm("u", "a")])
+        order(rig, move(), move("u"))
+        rig.until(lambda: rig.steps(state="done"))
+        assert states(rig.steps()) == ["done", "sent"]
+
+    def test_a_cap_uses_none_of_the_hours_budget(self, start):
+        rig = start("[limits]\nmigrations_per_hour = 1")
+        assert states(order(rig, cap(mhz=None), move())) == ["sent", "sent"]
+
+    def test_a_vm_that_has_turned_busy_since_the_round_gets_its_speed_first(self, start):
+        rig = start("[limits]\nmax_slowdown = 0.05", [vm("x", "a"), vm("y", "c")])
+        want(rig, c=1800)
+        order(rig, cap("c"))
+        rig.run(20)
+        rig.world.set_beta("x", 0.9)
+        assert states(order(rig, move())) == ["planned"]
+        rig.until(rig.requests, within_s=30)
+        assert rig.world.caps_mhz() == {}
+
+    def test_the_cloud_is_not_read_while_it_waits_for_its_targets_speed(self, start, mocker):
+        rig = start("[limits]\nmax_slowdown = 0.05", [vm("x", "a", beta=0.9), vm("y", "c")])
+        want(rig, c=1800)
+        order(rig, cap("c"))
+        read = mocker.spy(rig.parts.cloud, "inventory_of")
+        assert (states(order(rig, move())), read.called) == (["planned"], False)
+        with rig.database.read() as connection:
+            assert hosts.get_all(connection)["c"].lease_mhz is None
+
+    def test_it_does_not_wait_for_the_speed_of_a_target_whose_agent_is_silent(self, start):
+        rig = start("[limits]\nmax_slowdown = 0.05", [vm("x", "a", beta=0.9), vm("y", "c")])
+        want(rig, c=1800)
+        order(rig, cap("c"))
+        rig.run(20)
+        rig.silent = {"c"}
+        rig.clock.advance(600)
+        rig.tick()
+        rig.leader._run_round("test")
+        assert "stale" in why_dropped(*order(rig, move()))
+
+    def test_one_that_cannot_be_followed_stays_open_for_twice_its_time(self, start, mocker):
+        rig = start("migration_timeout_s = 30")
+        mocker.patch.object(rig.parts.cloud, "migration_status", side_effect=CloudError("down"))
+        order(rig, move())
+        rig.run(60)
+        assert states(rig.steps()) == ["sent"]
+        rig.tick()
+        assert [(s.state, s.reason) for s in rig.steps()] == [
+            ("error", "its fate is unknown: down")
+        ]
+
+    def test_one_whose_request_was_lost_times_out(self, start):
+        rig = start("unseen_timeout_s = 20")
+        rig.world.fail_migration(Fault.LOSE_REQUEST)
+        order(rig, move())
+        (step,) = rig.until(lambda: rig.steps(state="timed_out"), within_s=40)
+        assert step.reason.startswith("the cloud shows no trace of the request")
+
 
 class TestACap:
+    def test_it_is_done_once_its_agent_has_it(self, rig):
+        want(rig, a=1800)
+        order(rig, cap())
+        rig.tick()
+        assert states(rig.steps()) == ["sent"]
+        rig.tick()
+        assert states(rig.steps()) == ["done"]
+
+    @pytest.mark.parametrize(("before_khz", "state"), [(None, "done"), (2_200_000, "sent")])
+    def test_on_a_host_that_is_held_out_it_is_done_at_full_speed(
+        self, rig, mocker, before_khz, state
+    ):
+        mocker.patch("freqctl.controller.execution.turn.held_out", return_value={"a", "b"})
+        want(rig, a=1800, b=1800)
+        rig.status["a"], rig.silent = {"cap_khz": before_khz}, {"b"}
+        order(rig, cap(), cap("b"))
+        rig.tick()
+        assert states(rig.steps()) == [state, "sent"]
+
+    def test_one_that_is_not_confirmed_yet_gives_way_to_a_later_one(self, rig):
+        want(rig, a=1800)
+        rig.deaf = {"a"}
+        order(rig, cap())
+        order(rig, cap(mhz=2200))
+        rig.tick()
+        assert why_dropped(rig.steps()[0]) == "a later cap replaced it"
+
+    @pytest.mark.parametrize(("silent", "state"), [(set(), "refused"), ({"a"}, "timed_out")])
+    def test_one_that_never_takes_ends_as_its_agent_says(self, rig, silent, state):
+        want(rig, a=1800)
+        rig.status["a"] = {"cap_khz": None, "cap_blocked": "overridden"}
+        order(rig, cap())
+        rig.silent = silent
+        rig.clock.advance(600)
+        rig.tick()
+        assert states(rig.steps()) == [state]
+
+    def test_it_is_dropped_if_the_hosts_vms_wait_for_cpu(self, rig):
+        rig.status["a"] = {"cpu_wait": 0.3}
+        order(rig, cap("b", None), cap(needs=(1,)))
+        rig.tick()
+        assert why_dropped(rig.steps()[1]) == "its VMs wait for CPU"
+
     def test_it_is_dropped_if_the_planner_no_longer_wants_it(self, rig):
         want(rig, a=2200)
         assert why_dropped(*order(rig, cap())) == "the planner no longer wants it"
@@ -231,3 +364,21 @@ class TestAPlacement:
         mocker.patch.object(rig.parts.cloud, "place", side_effect=CloudError("no quota"))
         (step,) = order(rig, place("c"))
         assert (step.state, step.reason) == (StepState.REFUSED, "no quota")
+
+    def test_it_is_done_once_the_cloud_shows_the_vm_there(self, rig):
+        order(rig, place("c"))
+        rig.tick()
+        assert states(rig.steps()) == ["done"]
+
+    @pytest.mark.parametrize("is_deleted", [False, True])
+    def test_it_is_not_done_if_the_vm_does_not_appear(self, rig, mocker, is_deleted):
+        mocker.patch.object(rig.parts.cloud, "place")
+        order(rig, place("c"))
+        if is_deleted:
+            rig.world.delete_vm("new")
+        rig.tick()
+        assert why_dropped(*rig.steps()) == "new did not appear on c"
+
+    def test_a_new_vm_is_served_even_on_an_overloaded_host(self, rig):
+        rig.status["c"] = {"cpu_wait": 0.3}
+        assert states(order(rig, place("c"))) == ["sent"]

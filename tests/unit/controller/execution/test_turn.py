@@ -19,6 +19,7 @@ from tests.unit.controller.execution.stored_plans import (
     states,
     switch_off,
     wake,
+    want,
     why_dropped,
 )
 from tests.unit.controller.rig import vm

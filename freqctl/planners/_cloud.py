@@ -28,6 +28,13 @@ from freqctl.planners._tables import (
 NO_ZONE = -1
 
 
+def overcommits(snapshot: Snapshot) -> bool:
+    """Whether a host can have more vCPUs than CPUs. If none can, there is no headroom to keep."""
+    hosts = host_table(snapshot.hosts)
+    _, used = vm_table(snapshot.vms).on_hosts(hosts)
+    return bool((np.maximum(hosts.offered_cores, used[CORES]) > hosts.cores + ROOM_TOLERANCE).any())
+
+
 class Cloud:
     """A snapshot as arrays, with the changes that have been planned so far."""
 
@@ -48,11 +55,8 @@ class Cloud:
         self.count = np.bincount(self.homes, minlength=len(hosts))  # of VMs
         self.used, self.free = used.copy(), hosts.usable - used  # by resource and host
 
-        # Where no host can have more vCPUs than CPUs, there is no headroom to keep.
-        most_vcpus = np.maximum(hosts.offered_cores, self.used[CORES])
-        self.overcommits = bool((most_vcpus > hosts.cores + ROOM_TOLERANCE).any())
-        self._any_overloaded = bool(hosts.overloaded.any())
-        self.tracks_cpu = self.overcommits or self._any_overloaded
+        self.overcommits = overcommits(snapshot)
+        self.tracks_cpu = self.overcommits or hosts.any_overloaded
         self.keeps_headroom = self.tracks_cpu and snapshot.limits.max_overload < 1
         if self.tracks_cpu:
             self.vm_cpu = vms.cpu_demand(snapshot)
@@ -135,7 +139,7 @@ class Cloud:
     def lacking_with(self, vm: VM, hosts: Ints) -> Floats:
         """`lacking_cores` with `vm` added. An overloaded host lacks at least all its cores."""
         lacking = self.lacking_cores(self.cpu[:, hosts] + self.cpu_of(vm)[:, None], hosts)
-        if self._any_overloaded:
+        if self.hosts.any_overloaded:
             lacking = np.where(
                 self.hosts.overloaded[hosts],
                 self.hosts.cores[hosts] + np.maximum(lacking, 0),
@@ -245,9 +249,9 @@ class Cloud:
     def where(self) -> Ints:
         """The host of each VM after the changes so far, or NOWHERE."""
         where = np.concatenate([self.homes, ints(map(self.host_of, self.waiting))])
-        has_lost_a_vm = self.hosts.named({vm.host for vm, _ in self._changes.values() if vm.host})
-        numbers = np.flatnonzero(has_lost_a_vm[self.homes])
-        where[numbers] = [self.host_of(self.placed[number]) for number in numbers.tolist()]
+        if sources := {vm.host for vm, _ in self._changes.values() if vm.host}:
+            numbers = np.flatnonzero(self.hosts.named(sources)[self.homes])
+            where[numbers] = [self.host_of(self.placed[number]) for number in numbers.tolist()]
         return where
 
     def vms_once_moved(self) -> tuple[VM, ...]:
@@ -288,11 +292,15 @@ class Tradeoffs:
     def __init__(self, cloud: Cloud, rows: Ints, where: Ints | None = None) -> None:
         self._cloud, self.rows, hosts = cloud, rows, cloud.hosts
         self.loads = cloud.loads.by_host(cloud.where() if where is None else where, len(hosts))
-        self.mhz = hosts.mhz.take(rows, axis=0)
+        self.mhz = self._of_rows(hosts.mhz)
         self.per_it_kwh = cloud.per_it_kwh[hosts.site[rows], None]
         self.watts = self._watts()
         tariff = cloud.snapshot.costs.tariff
         self.loss_per_h = revenue_loss_per_h(self.loads.billed_cores[rows], self.mhz, tariff)
+
+    def _of_rows(self, table: Floats) -> Floats:
+        """`table[rows]`, laid out in memory as `table` is."""
+        return table.T.take(self.rows, axis=1).T
 
     def _watts(self) -> Floats:
         """Eq. 2, for hosts that are on."""
@@ -305,7 +313,7 @@ class Tradeoffs:
             busy = (hosts.own_cores[rows] + loads.work_cores[rows]) / hosts.cores[rows]
             share = power.busy_share(np.minimum(1.0, busy)[:, None], mhz, mhz[:, :1])
             load = np.where(measured, share, load)
-        line = hosts.idle_w.take(rows, axis=0), hosts.peak_w.take(rows, axis=0), load
+        line = self._of_rows(hosts.idle_w), self._of_rows(hosts.peak_w), load
         if hosts.is_shaped:
             shape = hosts.bend[rows], hosts.knee[rows], hosts.sleep_w[rows]
             return power.shaped_watts(*line, *shape)
@@ -320,8 +328,8 @@ class Tradeoffs:
     def usable(self) -> Mask:
         """The steps that a host has, and that no slowdown limit nor `max_overload` rules out."""
         cloud, rows = self._cloud, self.rows
-        usable: Mask = np.arange(self.mhz.shape[1]) < cloud.hosts.step_count[rows, None]
-        usable &= cloud.hosts.stretch.take(rows, axis=0) <= self.loads.max_stretch[rows, None]
+        usable: Mask = self._of_rows(cloud.hosts.stretch) <= self.loads.max_stretch[rows, None]
+        usable &= np.arange(self.mhz.shape[1]) < cloud.hosts.step_count[rows, None]
         return usable & cloud.headroom_steps(rows) if cloud.tracks_cpu else usable
 
     def steps_of(self, caps_mhz: Mapping[str, int]) -> Ints:

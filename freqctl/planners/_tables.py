@@ -71,6 +71,7 @@ class HostTable:
         self.in_service = self.on | mask(host.state is HostState.OFF for host in hosts)
         self.stale = mask(host.stale for host in hosts)
         self.overloaded = mask(host.overloaded for host in hosts)
+        self.any_overloaded = bool(self.overloaded.any())
         self.powers_off = mask(host.powers_off for host in hosts)
 
         # One column for each step, from f_max down. A host with fewer steps repeats its lowest.
@@ -115,7 +116,8 @@ def _power_tables(hosts: Sequence[Host]) -> Floats:
     for row, host in enumerate(hosts):
         curve = host.curve
         alike[host.steps_mhz, curve.mhz if isinstance(curve, MeasuredCurve) else curve].append(row)
-    tables = np.empty((3, len(hosts), width))
+    # In memory the hosts of a step lie together, since NumPy is slow on many short rows.
+    tables = np.empty((3, width, len(hosts))).transpose(0, 2, 1)
     for rows in alike.values():
         steps_mhz = hosts[rows[0]].steps_mhz
         mhz = steps_mhz[::-1] + steps_mhz[:1] * (width - len(steps_mhz))

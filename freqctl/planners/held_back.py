@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from freqctl.model import Planner, Snapshot
-from freqctl.planners._cloud import Cloud, Tradeoffs
+from freqctl.planners._cloud import Cloud, Tradeoffs, overcommits
 from freqctl.planners.rounds import plan_round
 
 _WORTH_SAYING = 0.01  # of the cloud's cost
@@ -35,7 +35,7 @@ def held_back(planner: Planner, snapshot: Snapshot) -> dict[str, float]:
         without["cross_site"] = replace(free, cross_site=True)
     if limits.max_slowdown is not None:
         without["max_slowdown"] = replace(free, max_slowdown=None)
-    if snapshot.margin and Cloud(snapshot).overcommits:
+    if snapshot.margin and overcommits(snapshot):
         without["max_overload"] = replace(free, max_overload=0.5)
     looser = {option: replace(snapshot, limits=each) for option, each in without.items()}
     if not any(host.powers_off for host in snapshot.hosts):

@@ -10,8 +10,8 @@ import numpy as np
 
 from freqctl.model import VM, Placer, Plan, Planner, Snapshot
 from freqctl.model.rules import Occupancy, violations
-from freqctl.planners._cloud import Cloud
-from freqctl.planners._tables import SLACK, ints
+from freqctl.planners._cloud import Cloud, overcommits
+from freqctl.planners._tables import SLACK, host_table, ints
 from freqctl.planners.relief import kept_for_overload, relieve
 from freqctl.planners.site_caps import has_ceilings, lowered
 
@@ -25,9 +25,10 @@ def plan_round(planner: Planner, snapshot: Snapshot) -> Plan:
     mended, so check the result with `rules.violations`. Last come the caps that a site's ceiling
     needs.
     """
-    cloud = Cloud(snapshot)
-    if not (cloud.tracks_cpu or has_ceilings(cloud)):
+    ceilings = has_ceilings(snapshot)
+    if not (ceilings or overcommits(snapshot) or host_table(snapshot.hosts).any_overloaded):
         return planner.plan(snapshot)
+    cloud = Cloud(snapshot)
     relieve(cloud)
     relief = cloud.plan().migrations
     relieved = _for_savings(snapshot, relief, cloud)
@@ -42,7 +43,7 @@ def plan_round(planner: Planner, snapshot: Snapshot) -> Plan:
     return replace(
         plan,
         migrations={**relief, **plan.migrations},
-        caps_mhz=lowered(cloud, caps) if has_ceilings(cloud) else caps,
+        caps_mhz=lowered(cloud, caps) if ceilings else caps,
         relief=frozenset(relief),
     )
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from freqctl.model import PowerTerms
+from freqctl.model import PowerTerms, Snapshot
 from freqctl.model.numbers import Floats, Ints
 from freqctl.planners._cloud import Cloud, Tradeoffs
 
@@ -17,8 +17,8 @@ _PRICES = 1e-15, 1e12  # of a kW for an hour: the range that is searched
 _HALVINGS = 30
 
 
-def has_ceilings(cloud: Cloud) -> bool:
-    return any(site.power_terms and site.power_terms.max_kw is not None for site in cloud.sites)
+def has_ceilings(snapshot: Snapshot) -> bool:
+    return any(s.power_terms and s.power_terms.max_kw is not None for s in snapshot.sites)
 
 
 def peak_price(terms: PowerTerms) -> float:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from itertools import chain
 
 import numpy as np
 
@@ -86,7 +87,8 @@ class Meter:
         changed = np.zeros(len(self._hosts) + 1, np.bool_)  # the last stands for NOWHERE
         rows = [self._row[name] for name in cloud.changed]
         if rows:
-            self._speeds[:, rows] = np.transpose([self._speed(row) for row in rows])
+            speeds = np.fromiter(chain.from_iterable(map(self._speed, rows)), np.float64)
+            self._speeds[:, rows] = speeds.reshape(len(rows), -1).T
             changed[rows] = True
         if new_load_on is not None:
             changed[new_load_on] = True
@@ -138,10 +140,10 @@ class Meter:
     def _speed(self, row: int) -> tuple[float, ...]:
         host = self._hosts[row]
         mhz = self._cloud.mhz[host.name]
-        if (row, mhz) not in self._at_mhz:
+        if (speed := self._at_mhz.get((row, mhz))) is None:
             line = host.curve.idle_at(mhz), host.curve.peak_at(mhz)
-            self._at_mhz[row, mhz] = mhz, *line, *host.curve.shape_at(mhz)
-        return self._at_mhz[row, mhz]
+            speed = self._at_mhz[row, mhz] = mhz, *line, *host.curve.shape_at(mhz)
+        return speed
 
     def _read(self, rows: Ints, vms: Ints) -> None:
         """Read the hosts `rows`, which hold the VMs `vms`."""
@@ -149,7 +151,7 @@ class Meter:
         on = np.searchsorted(rows, workload.host[vms])
 
         def by_host(values: Floats) -> Floats:
-            return np.bincount(on, values, len(rows)).astype(np.float64)
+            return np.asarray(np.bincount(on, values, len(rows)), np.float64)
 
         cores, own_cores, offered_cores, offered_ram_gb, max_mhz = self._sizes[:, rows]
         mhz, idle_w, peak_w, *shape = self._speeds[:, rows]

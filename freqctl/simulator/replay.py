@@ -27,6 +27,7 @@ from freqctl.simulator.usage import SAMPLE_S, UNKNOWN_BETA, Workload
 
 GUARD_DELAY = timedelta(seconds=2 * SAMPLE_S)  # the longest that an agent takes to lift a cap
 _SNAPSHOTS_KEPT = 4
+_LARGE_BLOCK = 8_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,9 @@ def simulate(
     progress: Callable[[float], object] = lambda share: None,
 ) -> Run:
     """Replay `scenario`. Errors call the planner `name`. `progress` is told what share is done."""
+    # Once a large block has been freed, glibc keeps twice as much on its heap (see mallopt(3)).
+    # Otherwise each round hands its arrays back to the kernel, and the next faults them in again.
+    bytes(_LARGE_BLOCK)
     return _Replay(scenario, name, planner, terms or Terms()).run(progress)
 
 

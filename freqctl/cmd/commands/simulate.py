@@ -1,6 +1,7 @@
 """`freqctl simulate`."""
 
 import argparse
+import gc
 import textwrap
 from pathlib import Path
 
@@ -96,4 +97,5 @@ def _simulate(args: argparse.Namespace) -> int:
         print(textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  "))
     print(f"See {args.out / (outputs.SUMMARY if args.no_report else outputs.REPORT)}")
     print_notes(comparison.warnings(totals, terms.limits.max_overload))
+    gc.freeze()  # the process ends now, and searching all that it holds for cycles takes long
     return 0

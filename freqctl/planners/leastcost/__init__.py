@@ -42,7 +42,7 @@ class LeastCost:
         budget = math.inf if snapshot.limits.migrations is None else snapshot.limits.migrations
         # The hour's moves are spent in a few lots, since one move seldom empties a host.
         may_save = budget >= max(1, _LEAST_LOT * (snapshot.limits.hourly_migrations or 0))
-        if cloud.waiting or may_save or (budget and site_caps.has_ceilings(cloud)):
+        if cloud.waiting or may_save or (budget and site_caps.has_ceilings(snapshot)):
             offers = Offers(cloud, self._settings)
             left = arrivals.place_waiting(offers, budget)
             may_save = may_save or bool(offers.peaks and offers.peaks.is_over_a_ceiling)

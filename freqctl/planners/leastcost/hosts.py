@@ -87,7 +87,7 @@ def rates(cloud: Cloud, per_it_kwh: Floats, mean_vm: MeanVM) -> Floats:
     table[WORK_CORES] = at_full_load * (hosts.measured * mhz[0] / hosts.cores) / mhz
     table[BILLED_CORES] = revenue_loss_per_h(np.ones(len(hosts)), hosts.mhz, tariff).T
     table[ONE] = hosts.idle_w.T * per_wh + table[WORK_CORES] * hosts.own_cores
-    table[ONE][1:, ~cloud.trusted] = BARRED
+    table[ONE][1:, np.flatnonzero(~cloud.trusted)] = BARRED
 
     # The part of a price that is under the floor is credited by the size of the VM, not by the
     # watts of its host. So a negative price draws VMs to a site, but waste there earns nothing.
@@ -169,7 +169,9 @@ class _Gaps:
         return self._slots.item(max(0, int(free * self._cells_per_unit + 0.5)))
 
     def _cell(self, amounts: Floats) -> Ints:
-        return (amounts * self._cells_per_unit + 0.5).astype(np.intp)
+        cells = amounts * self._cells_per_unit
+        cells += 0.5
+        return cells.astype(np.intp)
 
 
 class SitePeaks:

@@ -170,8 +170,8 @@ def _candidate_moves(offers: Offers, movable: Mask, least_gain: float) -> Iterat
     zones = cloud.zone[cloud.homes[numbers]]
     for zone in np.unique(zones):
         here = numbers[zones == zone]
-        cores, ram_gb = offers.demands[here, : RAM_GB + 1].min(axis=0) - SLACK
-        has_room = (offers.cloud.free[CORES] >= cores) & (offers.cloud.free[RAM_GB] >= ram_gb)
+        cores, ram_gb = cloud.vms.size[: RAM_GB + 1].take(here, axis=1).min(axis=1) - SLACK
+        has_room = (cloud.free[CORES] >= cores) & (cloud.free[RAM_GB] >= ram_gb)
         hosts = np.flatnonzero((cloud.zone == zone) & offers.listed & has_room)
         if len(hosts):
             estimates = _Estimates(offers, here, hosts, least_gain)
@@ -223,7 +223,7 @@ class _Estimates:
         """One VM makes way, at a loss if need be, and another takes its place."""
         offers, numbers, vacated = self._offers, self._numbers, self._vacated
         makers = np.argsort(-self._gain)[:_WAY_MAKERS]
-        slots = offers.mean_vm.slots_for(offers.demands[numbers])
+        slots = offers.mean_vm.slots_for(offers.demands.take(numbers, axis=0))
         takers = np.argsort(-_excess_cost(offers, self._saved, slots, luck))
         takers = takers[self._may_save[takers]][:most]
         if not len(takers):
@@ -310,7 +310,7 @@ class _Targets(NamedTuple):
         cpu = cloud.cpu[:, hosts] - cloud.vm_cpu[:, numbers] if cloud.keeps_headroom else None
         cpus = None if cpu is None else -cloud.lacking_cores(cpu, hosts)
         net = table[ONE].min(axis=0) - offers.room.worth(hosts, free[CORES], free[RAM_GB], cpus)
-        alone = offers.cloud.count[hosts] == 1
+        alone = cloud.count[hosts] == 1
         return cls(hosts, table, free, np.where(alone, offers.net_if_empty[hosts], net), cpu)
 
 
@@ -331,22 +331,25 @@ def _all_offers(offers: Offers, numbers: Ints, targets: _Targets) -> Singles:
 
 
 def _in_batches(offers: Offers, numbers: Ints, targets: _Targets) -> Iterator[tuple[Ints, Singles]]:
-    demands, homes = offers.demands[numbers], offers.cloud.homes[numbers]
+    cloud, sizes = offers.cloud, offers.cloud.vms.size
+    homes, hosts = cloud.homes[numbers].astype(np.int32), targets.hosts.astype(np.int32)
+    at_site = np.eye(len(cloud.sites), dtype=np.float32)[:, cloud.hosts.site[targets.hosts]]
     table = np.ascontiguousarray(targets.table.transpose(1, 0, 2), np.float32)
     # VMs of one size share most of the work, so they are priced in the same batch.
-    by_size = np.lexsort((demands[:, CORES], demands[:, RAM_GB]))
+    by_size = np.lexsort((sizes[CORES][numbers], sizes[RAM_GB][numbers]))
     batch_size = 1 + _PAIRS_AT_ONCE // len(targets.hosts)
     for start in range(0, len(numbers), batch_size):
         batch = by_size[start : start + batch_size]
         asked = _costs(offers, numbers[batch], table, targets.hosts)
-        asked += _extras(offers, numbers[batch], targets)
-        asked[homes[batch, None] == targets.hosts] = BARRED
+        fees = offers.fees(numbers[batch]).astype(np.float32) @ at_site
+        asked += _by_size(offers, numbers[batch], targets) + fees
+        asked[homes[batch, None] == hosts] = BARRED
         yield batch, asked
 
 
 def _costs(offers: Offers, numbers: Ints, table: Singles, hosts: Ints) -> Singles:
     """What each host would cost with each VM, at its cheapest step."""
-    by_step = offers.demands[numbers].astype(np.float32) @ table
+    by_step = offers.demands.take(numbers, axis=0).astype(np.float32) @ table
     max_stretch = offers.max_stretch[numbers]
     if np.isfinite(max_stretch).any():
         by_step[offers.stretch[:, None, hosts] > max_stretch[:, None]] = BARRED
@@ -354,12 +357,12 @@ def _costs(offers: Offers, numbers: Ints, table: Singles, hosts: Ints) -> Single
     return costs
 
 
-def _extras(offers: Offers, numbers: Ints, targets: _Targets) -> Singles:
-    """The rest of each offer, set by the VM's size and site. `numbers` are in order of size."""
+def _by_size(offers: Offers, numbers: Ints, targets: _Targets) -> Singles:
+    """The part of each offer that the VM's size sets. `numbers` are in order of size."""
     cloud, sizes = offers.cloud, offers.cloud.vms.size.take(numbers, axis=1)
     is_first = np.ones(len(numbers), np.bool_)
     is_first[1:] = (sizes[:, 1:] != sizes[:, :-1]).any(axis=0)
-    sizes, size = sizes[:, is_first, None], is_first.cumsum() - 1
+    sizes, size = sizes.compress(is_first, axis=1)[..., None], is_first.cumsum() - 1
     fits = np.ones((sizes.shape[1], len(targets.hosts)), np.bool_)
     for free, taken in zip(targets.free, sizes, strict=True):
         if taken.any():
@@ -372,7 +375,5 @@ def _extras(offers: Offers, numbers: Ints, targets: _Targets) -> Singles:
         fits = fits[size] & (cpus >= 0) & ~cloud.hosts.overloaded[targets.hosts]
         cores, ram_gb, size = cores[size], ram_gb[size], np.arange(len(numbers))
     room = offers.room.worth(targets.hosts, cores, ram_gb, cpus)
-    extras: Singles = np.where(fits, -room - targets.net, BARRED).astype(np.float32)[size]
-    fees = offers.fees(numbers).astype(np.float32)
-    extras += fees.take(offers.cloud.hosts.site[targets.hosts], axis=1)
-    return extras
+    asked: Singles = np.where(fits, -room - targets.net, BARRED).astype(np.float32)
+    return asked.take(size, axis=0)

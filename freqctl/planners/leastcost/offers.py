@@ -56,7 +56,7 @@ class Offers:
         self.room = FreeRoom(cloud, self._rates, self.mean_vm, self.demands)
         self.cost_if_empty = self._rates[ONE, 0] * hosts.left_when_empty
         self.net_if_empty = self.cost_if_empty - self.room.of_empty_hosts
-        self.stretch = hosts.stretch.T.copy()
+        self.stretch = hosts.stretch.T
 
         on_hosts = loads.by_host(cloud.where(), len(hosts))
         self._load, self._max_stretch = demands(on_hosts), on_hosts.max_stretch
@@ -65,7 +65,7 @@ class Offers:
         # is what each host would cost at each step with that VM added.
         self.table = self._rates.copy()
         self.table[ONE] = np.einsum("psh,hp->sh", self._rates, self._load)
-        self.table[ONE][self.stretch > self._max_stretch] = BARRED
+        np.putmask(self.table[ONE], self.stretch > self._max_stretch, BARRED)
         used = cloud.count > 0
         self.cost = np.where(used, self.table[ONE].min(axis=0), self.cost_if_empty)
         rows = np.arange(len(hosts))
@@ -97,7 +97,7 @@ class Offers:
         return BARRED if host == priced.left else priced.fees.item(self.cloud.hosts.site.item(host))
 
     def fees(self, numbers: Ints) -> Floats:
-        fees: Floats = self._fees[self._fee_row[numbers]]
+        fees: Floats = self._fees.take(self._fee_row[numbers], axis=0)
         if self.peaks:
             homes, slots = self.cloud.homes[numbers], self.mean_vm.slots_for
             shares = slots(self.demands[numbers]) / np.maximum(slots(self._load[homes]), SLACK)
@@ -117,7 +117,8 @@ class Offers:
         homes = self.cloud.homes
         hosts = homes[numbers]
         load = self._load.take(hosts, axis=0)
-        load[:, :ONE] -= self.demands[numbers, :ONE]
+        load -= self.demands.take(numbers, axis=0)
+        load[:, ONE] = 1
         by_step: Floats = np.einsum("psv,vp->sv", self._rates.take(hosts, axis=2), load)
         limit = self._max_stretch[hosts]
         if np.isfinite(limit).any():

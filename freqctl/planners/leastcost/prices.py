@@ -40,10 +40,10 @@ _REPACK_LASTS_H = 8  # arrivals and departures undo what a move within a site ha
 
 def forecast(site: Site) -> Floats:
     """The price in each of the next `HOURS_AHEAD` hours; the first is the present one."""
-    past = np.array(site.past_prices[-_HISTORY_H:])
+    past = floats(site.past_prices[-_HISTORY_H:])
     known = np.array((site.price_per_kwh, *site.day_ahead_prices))[:HOURS_AHEAD]
     usual_day = _usual_day(past) if len(past) else np.full(_DAY_H, known.mean())
-    usual = usual_day[np.arange(-len(past), HOURS_AHEAD) % _DAY_H]
+    usual = usual_day.take(np.arange(-len(past), HOURS_AHEAD) % _DAY_H)
 
     seen = np.concatenate([past, known])
     departures = seen - usual[: len(seen)]
@@ -62,8 +62,9 @@ def _usual_day(past: Floats) -> Floats:
         return np.full(_DAY_H, calm.mean())
     by_hour = calm[-days * _DAY_H :].reshape(days, _DAY_H).mean(axis=0)
     level = by_hour.mean()
+    round_the_clock = np.concatenate([by_hour[-1:], by_hour, by_hour[:1]])
     # Much of a shape is chance, so neighbouring hours are blended, and a few days count for less.
-    shape = np.convolve([by_hour[-1], *by_hour, by_hour[0]], (0.25, 0.5, 0.25), "valid") - level
+    shape = np.convolve(round_the_clock, (0.25, 0.5, 0.25), "valid") - level
     return np.asarray(level + shape * days / (days + 0.5))
 
 

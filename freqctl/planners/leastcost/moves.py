@@ -376,4 +376,4 @@ def _by_size(offers: Offers, numbers: Ints, targets: _Targets) -> Singles:
         cores, ram_gb, size = cores[size], ram_gb[size], np.arange(len(numbers))
     room = offers.room.worth(targets.hosts, cores, ram_gb, cpus)
     asked: Singles = np.where(fits, -room - targets.net, BARRED).astype(np.float32)
-    return asked.take(size, axis=0)
+    return np.asarray(asked.take(size, axis=0))

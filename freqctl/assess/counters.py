@@ -10,13 +10,10 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
 from freqctl.assess.prometheus import Grid, Points, joined
 from freqctl.assess.vm_exporters import CEILOMETER, EXPORTERS, Domain
-from freqctl.model.numbers import Floats
-
-Flags = NDArray[np.bool_]
+from freqctl.model.numbers import Floats, Mask
 
 _LONGEST_POLL_S = 900  # of Ceilometer, whose value the scrapes in between repeat
 _MOST_OVERHEAD = 1.5  # QEMU's own threads count too, so a VM can use more than its vCPUs
@@ -33,7 +30,7 @@ class Work:
     first: int
     busy_cores: Floats
     hosts: list[tuple[int, str]]  # from each step of the grid on; "" is unknown
-    stopped: Flags
+    stopped: Mask
     bridged_steps: int = 0  # without a sample, though the counter tells their sum
     guessed_steps: int = 0
     resets: int = 0
@@ -74,9 +71,9 @@ def by_host(vms: Sequence[Work], steps: int, of: str = "busy_cores") -> dict[str
 
 def scraped_steps(
     domains: Iterable[Domain], heartbeats: Iterable[tuple[str, Points]], grid: Grid
-) -> dict[str, Flags]:
+) -> dict[str, Mask]:
     """For each host, the steps in which its exporter would have shown a VM."""
-    scraped: dict[str, Flags] = defaultdict(lambda: np.zeros(grid.count, np.bool_))
+    scraped: dict[str, Mask] = defaultdict(lambda: np.zeros(grid.count, np.bool_))
     for domain in domains:
         scraped[domain.host][domain.counter.steps] |= np.isfinite(domain.counter.values)
     for host, beat in heartbeats:
@@ -84,7 +81,7 @@ def scraped_steps(
     return dict(scraped)
 
 
-def work_of_vms(domains: Iterable[Domain], scraped: Mapping[str, Flags], grid: Grid) -> list[Work]:
+def work_of_vms(domains: Iterable[Domain], scraped: Mapping[str, Mask], grid: Grid) -> list[Work]:
     by_vm: dict[str, list[Domain]] = defaultdict(list)
     for domain in domains:
         by_vm[domain.uuid or domain.name].append(domain)
@@ -97,7 +94,7 @@ def work_of_vms(domains: Iterable[Domain], scraped: Mapping[str, Flags], grid: G
 
 def carry_through_silence(
     vms: Sequence[Work],
-    scraped: Mapping[str, Flags],
+    scraped: Mapping[str, Mask],
     steps: range,
     went_on: Callable[[str, slice, Sequence[Work]], bool],
 ) -> None:
@@ -142,7 +139,7 @@ def _namesakes_apart(
     return [(f"{name}@{host}", each) for host, each in by_host.items()]
 
 
-def _work(id_: str, parts: list[Domain], scraped: Mapping[str, Flags], grid: Grid) -> Work:
+def _work(id_: str, parts: list[Domain], scraped: Mapping[str, Mask], grid: Grid) -> Work:
     first = min(part.counter.first for part in parts)
     steps = slice(first, max(part.counter.steps.stop for part in parts))
     cores, size = max(part.cores for part in parts), steps.stop - first
@@ -207,7 +204,7 @@ def _forget_repeats(counters: Floats, longest: int) -> None:
         counter[seen[~is_fresh & (lasted[poll] <= longest + 1)]] = np.nan
 
 
-def _rise(counter: Floats, rise: Floats, elsewhere: Flags, is_watched: Flags, most_s: float) -> int:
+def _rise(counter: Floats, rise: Floats, elsewhere: Mask, is_watched: Mask, most_s: float) -> int:
     """Fill in `rise`, the CPU seconds of each step on one host. Return how often it was reset.
 
     `most_s` is what one step can hold, or 0 if the VM's size is unknown.

@@ -8,13 +8,14 @@ from datetime import datetime
 import numpy as np
 
 from freqctl.assess import counters, openstack
-from freqctl.assess.counters import Flags, Work
+from freqctl.assess.counters import Work
 from freqctl.assess.findings import Findings
 from freqctl.assess.host_names import Machines, name_hosts
 from freqctl.assess.node_exporter import CPU_TIME, Node, NodeExporter
 from freqctl.assess.openstack import Listing
 from freqctl.assess.prometheus import Grid, Labels, Points, Source
 from freqctl.assess.vm_exporters import EXPORTERS, Domain, read_domains, read_heartbeats
+from freqctl.model.numbers import Mask
 
 # Any of these shows that a server has history to assess.
 TELLING_METRICS = (*(each.cpu_time for each in EXPORTERS), openstack.STATUS, CPU_TIME)
@@ -32,7 +33,7 @@ class History:
     listing: Listing
     machines: Machines = field(default_factory=Machines)
     vms: Sequence[Work] = ()
-    scraped: Mapping[str, Flags] = field(default_factory=dict)  # by each host with a VM exporter
+    scraped: Mapping[str, Mask] = field(default_factory=dict)  # by each host with a VM exporter
     nodes: Mapping[str, Node] = field(default_factory=dict)
     labels: Mapping[str, Labels] = field(default_factory=dict)  # of each host's VM exporter
     exporters: Sequence[str] = ()

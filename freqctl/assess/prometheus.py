@@ -13,12 +13,11 @@ from urllib.parse import unquote, urlsplit
 import msgspec
 import numpy as np
 import requests
-from numpy.typing import NDArray
 
 from freqctl.addresses import is_loopback
 from freqctl.clock import iso
 from freqctl.errors import FreqctlError, InputError
-from freqctl.model.numbers import Floats
+from freqctl.model.numbers import Floats, Ints
 
 Labels = Mapping[str, str]
 Function = Literal["last_over_time", "max_over_time", "avg_over_time", "rate"]
@@ -94,7 +93,7 @@ class Grid:
         """For hosts' load and watts. A rate needs a few samples, and a BMC averages anyway."""
         return self.coarser(3 * self.step_s)
 
-    def load_steps(self) -> NDArray[np.intp]:
+    def load_steps(self) -> Ints:
         """For each step, the step of `for_loads` that it lies in."""
         times_s, loads = self.first_s + self.step_s * np.arange(self.count), self.for_loads
         return np.ceil((times_s - loads.first_s) / loads.step_s).astype(np.intp)

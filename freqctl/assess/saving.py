@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from oslo_config import cfg
 
-from freqctl.assess.counters import Flags, Work, by_host
+from freqctl.assess.counters import Work, by_host
 from freqctl.assess.history import History
 from freqctl.conf import model
 from freqctl.model import Host, MeasuredCurve, Site, contention
 from freqctl.model.curve_fit import predict
-from freqctl.model.numbers import Floats
+from freqctl.model.numbers import Floats, Mask
 from freqctl.scenario import Scenario
 from freqctl.signals.contracts import as_billed
 from freqctl.simulator.run import Run
@@ -186,7 +186,7 @@ class Costing:
             crowded_share=float(crowded / (vm_steps or 1)),
         )
 
-    def _off(self, in_use: Mapping[str, Flags], switches_off: bool) -> dict[str, Flags]:
+    def _off(self, in_use: Mapping[str, Mask], switches_off: bool) -> dict[str, Mask]:
         """When each host is off. Each site's pools keep their spares on, as in the controller."""
         pools: dict[tuple[str, str], list[Host]] = defaultdict(list)
         for host in self._hosts:

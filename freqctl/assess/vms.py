@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from freqctl.assess.counters import Work, by_host
 from freqctl.assess.findings import counted, duration
 from freqctl.assess.history import History
 from freqctl.assess.prometheus import Grid
 from freqctl.model import VM, Host
+from freqctl.model.numbers import Ints
 from freqctl.scenario import Lifetime
 from freqctl.scenario.contents import Usage
 
@@ -238,7 +238,7 @@ def _least_tolerance(vms: Sequence[Work]) -> float:
     return _TOLERANCES[bisect_left(_TOLERANCES, True, hi=len(_TOLERANCES) - 1, key=fits)]
 
 
-def _run_starts(vms: Sequence[Work], tolerance: float) -> Iterator[tuple[int, NDArray[np.intp]]]:
+def _run_starts(vms: Sequence[Work], tolerance: float) -> Iterator[tuple[int, Ints]]:
     """A run ends before the sample that is further than `tolerance` from the run's mean."""
     by_length = sorted(range(len(vms)), key=lambda number: -len(vms[number].busy_cores))
     for batch in (by_length[n : n + _BATCH] for n in range(0, len(vms), _BATCH)):

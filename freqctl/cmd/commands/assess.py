@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, closing
+from dataclasses import fields
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -26,10 +27,6 @@ if TYPE_CHECKING:
 PASSWORD = "FREQCTL_PROMETHEUS_PASSWORD"
 _DAYS, _DAYS_FROM_NOVA = 14, 7
 _SAMPLE_PRICE = 0.25
-_FILE_HINTS = (
-    *("column", "where", "timezone", "unit", "date_order", "decimal", "stamps", "period_minutes"),
-    "encoding",
-)
 
 
 def register(subparsers: Subparsers) -> None:
@@ -169,6 +166,7 @@ def _check(args: argparse.Namespace) -> None:
 
 def _settings(args: argparse.Namespace) -> "Settings":
     from freqctl.assess.settings import Settings
+    from freqctl.signals.readers.hints import Hints
 
     def given(**options: object) -> dict[str, object]:
         return {name: value for name, value in options.items() if value is not None}
@@ -188,7 +186,7 @@ def _settings(args: argparse.Namespace) -> "Settings":
             price_file=args.prices and args.prices.resolve(),
             price_feed=args.price_feed,
             price_area=args.price_area,
-            **{f"price_{hint}": vars(args)[hint] or None for hint in _FILE_HINTS},
+            **{f"price_{hint.name}": vars(args).get(hint.name) or None for hint in fields(Hints)},
             grid_fee_per_kwh=args.grid_fee,
             fixed_pue=args.pue,
             carbon_value=args.carbon,

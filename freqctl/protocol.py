@@ -19,10 +19,13 @@ MAX_INTERVALS = 256
 MAX_VMS = 4096
 MAX_INTERVAL_MS = 3_600_000
 MAX_CPU_WAIT = 0.05
+MAX_WARNINGS, MAX_WARNING_CHARS = 64, 1000
+MAX_SERVICES = 64
 
 ONE_LINE = r"^[^\x00-\x1f]*(?!\n)$"  # $ alone would let a last newline through
 
 Name = Annotated[str, Meta(min_length=1, max_length=255, pattern=ONE_LINE)]
+WarningText = Annotated[str, Meta(max_length=MAX_WARNING_CHARS)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Cores = Annotated[float, Meta(ge=0, le=65_536)]
 Khz = Annotated[int, Meta(ge=10_000, le=20_000_000)]
@@ -105,9 +108,9 @@ class Status(Struct, frozen=True):
     watts: Watts | None = None
     energy_source: Literal["rapl", "acpi"] | None = None
     calibration: Calibration | None = None
-    warnings: Annotated[tuple[Annotated[str, Meta(max_length=1000)], ...], Meta(max_length=64)] = ()
+    warnings: Annotated[tuple[WarningText, ...], Meta(max_length=MAX_WARNINGS)] = ()
     # The storage and network services that run here, which other hosts depend on.
-    services: Annotated[tuple[Name, ...], Meta(max_length=64)] = ()
+    services: Annotated[tuple[Name, ...], Meta(max_length=MAX_SERVICES)] = ()
     # Its VMs' wait for a CPU since the last report, over their run and wait time, or over the
     # host's CPU time if that is more. At a load above 1 it is 1 − 1 / load. None is unknown.
     cpu_wait: Share | None = None

@@ -4,9 +4,9 @@ import logging
 import threading
 from collections.abc import Sequence
 
-LOG = logging.getLogger(__name__)
+from freqctl.protocol import MAX_WARNING_CHARS, MAX_WARNINGS
 
-_MOST, _LONGEST = 64, 1000  # the protocol's bounds
+LOG = logging.getLogger(__name__)
 
 
 def first_few(names: Sequence[str]) -> str:
@@ -36,6 +36,6 @@ class HostWarnings:
 
     def current(self) -> tuple[str, ...]:
         with self._lock:
-            texts = [text for texts in self._texts.values() for text in texts]
+            texts = [text for texts in self._texts.values() for text in texts][:MAX_WARNINGS]
         # A path or another program's message may hold bytes that are not UTF-8.
-        return tuple(text.encode(errors="replace").decode()[:_LONGEST] for text in texts[:_MOST])
+        return tuple(text.encode(errors="replace").decode()[:MAX_WARNING_CHARS] for text in texts)

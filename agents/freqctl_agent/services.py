@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from freqctl.protocol import MAX_SERVICES
 from freqctl_agent.clock import Clock
 from freqctl_agent.host_warnings import HostWarnings
 
@@ -58,7 +59,6 @@ _SCAN_MS = 30_000
 _REMEMBERED_MS = 900_000  # a service that restarts, or is being upgraded, has not left
 _NAME_LENGTH = 15  # the kernel cuts a process's name to this
 _INTERPRETER = re.compile(r"(platform-)?python[\d.]*")
-_MOST = 64  # the protocol's bound
 _OVSDB_TIMEOUT_S = 1
 
 FindServices = Callable[[], tuple[set[str], list[str]]]  # their names, and warnings
@@ -143,7 +143,7 @@ class Services:
         self._warnings.put("services", *warnings)
         self._seen_ms |= dict.fromkeys(found, now_ms)
         recent = (name for name, ms in self._seen_ms.items() if now_ms - ms < _REMEMBERED_MS)
-        self.names = tuple(sorted(recent))[:_MOST]
+        self.names = tuple(sorted(recent))[:MAX_SERVICES]
 
 
 def _read(path: str) -> str:

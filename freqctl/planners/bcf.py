@@ -196,11 +196,12 @@ class HostLists:
             listed &= ram_gb >= min(vm.ram_gb for vm in vms) - ROOM_TOLERANCE
         hosts = np.flatnonzero(listed)
         cores, ram_gb = (np.rint(free[hosts] * _GRAIN) / _GRAIN for free in (cores, ram_gb))
-        columns = (column.tolist() for column in (cores, ram_gb, cost[hosts], hosts))
+        order = np.lexsort((cost[hosts], ram_gb, cores))
+        columns = (column[order].tolist() for column in (cores, ram_gb, cost[hosts], hosts))
         self._entries: dict[int, Entry] = {entry[-1]: entry for entry in zip(*columns, strict=True)}
         # One list for each zone, so that a lifted VM never scans hosts that it cannot reach.
         self._active: dict[int, list[Entry]] = defaultdict(list)
-        for entry in sorted(self._entries.values()):
+        for entry in self._entries.values():
             self._active[cloud.zone.item(entry[-1])].append(entry)
         self._last: tuple[Mask, int] | None = None
 

@@ -1,8 +1,4 @@
-"""Each of the executor's checks on its own, as `tox -e mutation` asks for.
-
-The planner does not ask for unsafe steps, which hides a missing check. So these tests store plans
-of their own, and run no round after the first.
-"""
+"""The checks of a migration, a cap and a placement, one at a time."""
 
 import pytest
 
@@ -12,7 +8,7 @@ from freqctl.db.hosts import Power
 from freqctl.db.plans import Purpose, StepState
 from freqctl.demo import Fault
 from freqctl.drivers.cloud import CloudError
-from tests.unit.controller.execution.stored_plans import (
+from tests.unit.controller.execution.checks.stored_plans import (
     VMS,
     cap,
     move,
@@ -239,6 +235,19 @@ class TestAMove:
             ("error", "its fate is unknown: down")
         ]
 
+    def test_its_targets_cap_rises_no_further_than_it_must(self, start):
+        rig = start("[limits]\nmax_slowdown = 0.05", [vm("x", "a", beta=0.5), vm("y", "c")])
+        want(rig, c=1800)
+        order(rig, cap("c"), move())
+        rig.until(rig.world.caps_mhz, within_s=30)
+        assert rig.world.caps_mhz() == {"c": 2400}
+
+    def test_it_starts_beside_the_arrival_of_a_vm_that_the_last_round_missed(self, start):
+        rig = start(vms=[vm("x", "a"), vm("y", "b")])
+        order(rig, move())
+        del rig.leader._view.cloud.vms["x"]
+        assert states(order(rig, move("y", "b"))) == ["sent"]
+
     def test_one_whose_request_was_lost_times_out(self, start):
         rig = start("unseen_timeout_s = 20")
         rig.world.fail_migration(Fault.LOSE_REQUEST)
@@ -284,6 +293,11 @@ class TestACap:
         rig.clock.advance(600)
         rig.tick()
         assert states(rig.steps()) == [state]
+
+    def test_a_lift_waits_for_an_agent_that_has_never_reported(self, rig):
+        order(rig, cap("new", None))
+        rig.tick()
+        assert (states(rig.steps()), rig.control().executor_error) == (["sent"], None)
 
     def test_it_is_dropped_if_the_hosts_vms_wait_for_cpu(self, rig):
         rig.status["a"] = {"cpu_wait": 0.3}
@@ -382,3 +396,7 @@ class TestAPlacement:
     def test_a_new_vm_is_served_even_on_an_overloaded_host(self, rig):
         rig.status["c"] = {"cpu_wait": 0.3}
         assert states(order(rig, place("c"))) == ["sent"]
+
+    def test_it_is_dropped_on_a_cloud_that_places_its_own_vms(self, rig, mocker):
+        mocker.patch("freqctl.controller.execution.migrations.QueuesRequests", type(None))
+        assert why_dropped(*order(rig, place("c"))) == "this cloud places its own VMs"

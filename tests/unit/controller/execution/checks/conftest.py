@@ -1,6 +1,12 @@
+"""Each of the executor's checks on its own, as `tox -e mutation` asks for.
+
+The planner does not ask for unsafe steps, which hides a missing check. So these tests store plans
+of their own, and run no round after the first.
+"""
+
 import pytest
 
-from tests.unit.controller.execution.stored_plans import VMS
+from tests.unit.controller.execution.checks.stored_plans import VMS
 from tests.unit.controller.rig import Scripted, host
 
 CONFIG = """

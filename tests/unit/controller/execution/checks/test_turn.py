@@ -9,7 +9,7 @@ from freqctl.db.hosts import Power
 from freqctl.db.plans import Purpose
 from freqctl.demo import Bmc, Fault
 from freqctl.drivers.cloud import CloudError, MigrationRefused
-from tests.unit.controller.execution.stored_plans import (
+from tests.unit.controller.execution.checks.stored_plans import (
     VMS,
     cap,
     move,

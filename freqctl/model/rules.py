@@ -23,6 +23,11 @@ class Resource(NamedTuple):
     shortage: str  # completes "The host has …"
     usable_on: Callable[[Host], float]  # what the snapshot's VMs may take in all
 
+    @property
+    def held_field(self) -> str:
+        """Says how much of a host is kept for something else."""
+        return f"held_{self.vm_field}"
+
 
 # A row added here binds the placement rules and every planner.
 RESOURCES = (

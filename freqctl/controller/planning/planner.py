@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Set
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 from freqctl.controller.planning.history import StepHistory
 from freqctl.controller.settings import Mode, Modes, Settings
@@ -12,7 +13,7 @@ from freqctl.db.hosts import Power
 from freqctl.db.plans import Action, Purpose, StepState
 from freqctl.errors import FreqctlError
 from freqctl.model import VM, Host, HostState, Plan, Planner, Snapshot
-from freqctl.model.rules import violations
+from freqctl.model.rules import RESOURCES, violations
 from freqctl.planners.rounds import plan_relief, plan_round
 
 
@@ -114,12 +115,12 @@ def _is_unavailable(
 
 
 def _holding(host: Host, vms: list[VM]) -> Host:
-    return replace(
-        host,
-        held_cores=host.held_cores + sum(vm.cores for vm in vms),
-        held_ram_gb=host.held_ram_gb + sum(vm.ram_gb for vm in vms),
-        held_disk_gb=host.held_disk_gb + sum(vm.disk_gb for vm in vms),
-    )
+    """The host with room kept for these VMs."""
+    held: dict[str, Any] = {}
+    for resource in RESOURCES:
+        taken = sum(getattr(vm, resource.vm_field) for vm in vms)
+        held[resource.held_field] = getattr(host, resource.held_field) + taken
+    return replace(host, **held)
 
 
 def _avoiding(snapshot: Snapshot, hosts: Set[str]) -> Snapshot:

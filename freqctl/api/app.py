@@ -45,7 +45,6 @@ _STRINGS = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"')
 _AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 _ALL_BUT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
-
 _MINUTE_MS = 60_000
 # Refusals that are audited in a minute. Callers with and without a token are counted apart, so a
 # flood hides no operator.

@@ -192,6 +192,14 @@ class TestAShutdown:
         rig.tick()
         assert states(rig.steps()) == ["sent", "error"]
 
+    def test_one_that_was_just_sent_is_not_given_up_for_a_late_drain(self, start):
+        rig = start("[power]\ntimeout_s = 120")
+        order(rig, power_off())
+        rig.until(rig.disabled)
+        rig.clock.advance(120)
+        rig.tick()
+        assert (rig.power("c"), states(rig.steps())) == (Power.STOPPING, ["sent"])
+
     def test_a_refusal_gives_the_host_back(self, rig, mocker):
         mocker.patch.object(rig.parts.power, "shut_down", side_effect=PowerRefused("no"))
         order(rig, power_off())

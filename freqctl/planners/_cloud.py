@@ -138,7 +138,9 @@ class Cloud:
 
     def lacking_with(self, vm: VM, hosts: Ints) -> Floats:
         """`lacking_cores` with `vm` added. An overloaded host lacks at least all its cores."""
-        lacking = self.lacking_cores(self.cpu[:, hosts] + self.cpu_of(vm)[:, None], hosts)
+        cpu = self.cpu.take(hosts, axis=1)
+        cpu += self.cpu_of(vm)[:, None]
+        lacking = self.lacking_cores(cpu, hosts)
         if self.hosts.any_overloaded:
             lacking = np.where(
                 self.hosts.overloaded[hosts],

@@ -131,8 +131,8 @@ def _shapes(hosts: Sequence[Host]) -> Floats:
     shapes = np.tile([*STRAIGHT[:2], np.nan], (len(hosts), 1))
     curves = map(attrgetter("curve"), hosts)
     if measured := {n: c for n, c in enumerate(curves) if isinstance(c, MeasuredCurve)}:
-        shape_of = attrgetter("bend", "knee", "empty_w")
-        shapes[list(measured)] = np.array(list(map(shape_of, measured.values())), float)
+        for column, name in enumerate(("bend", "knee", "empty_w")):
+            shapes[list(measured), column] = list(map(attrgetter(name), measured.values()))
     return shapes.T
 
 
@@ -141,7 +141,7 @@ def _idle_and_peak_w(curves: Sequence[PowerCurve], mhz: Sequence[int]) -> Floats
     first = curves[0]
     if not isinstance(first, MeasuredCurve):
         return np.array([[list(map(first.idle_at, mhz))], [list(map(first.peak_at, mhz))]])
-    points = np.array(list(map(attrgetter("idle_w", "peak_w"), curves))).transpose(1, 0, 2)
+    points = np.array([list(map(attrgetter(name), curves)) for name in ("idle_w", "peak_w")])
     position = np.interp(mhz, first.mhz, range(len(first.mhz)))
     below, above = (points[..., side(position).astype(np.intp)] for side in (np.floor, np.ceil))
     return np.asarray(below + position % 1 * (above - below))
@@ -152,8 +152,16 @@ class VMTable:
 
     def __init__(self, given: Sequence[VM], earlier: "VMTable | None" = None) -> None:
         """Few VMs change between rounds, so the others' columns are taken from `earlier`."""
-        self.placed = [vm for vm in given if vm.host is not None]
-        self.waiting = [vm for vm in given if vm.host is None]
+        # In a large cloud, fetching the VMs from memory is most of the work, so do it seldom.
+        self.placed: list[VM] = []
+        self.waiting: list[VM] = []
+        self._host_names: list[str] = []  # of the placed ones
+        for vm in given:
+            if vm.host is None:
+                self.waiting.append(vm)
+            else:
+                self.placed.append(vm)
+                self._host_names.append(vm.host)
         self.all = vms = self.placed + self.waiting
         self._read = vms  # those that `_columns` was read from
         if earlier and earlier._read:
@@ -183,8 +191,11 @@ class VMTable:
         """A copy in which some placed VMs have another host, and may be immovable."""
         table = copy(self)
         table.placed, table.movable = self.placed.copy(), self.movable.copy()
+        table._host_names = self._host_names.copy()
         for vm in moved:
-            table.placed[self.number[vm.id]], table.movable[self.number[vm.id]] = vm, vm.movable
+            number = self.number[vm.id]
+            table.placed[number], table.movable[number] = vm, vm.movable
+            table._host_names[number] = vm.host or ""
         table.all, table._on_hosts = table.placed + self.waiting, None
         return table
 
@@ -192,7 +203,7 @@ class VMTable:
         """The host of each placed VM, and what they take of each resource on each host."""
         known = self._on_hosts
         if not known or known[0] is not hosts:
-            homes = ints([hosts.row[vm.host or ""] for vm in self.placed])
+            homes = ints(map(hosts.row.__getitem__, self._host_names))
             used = [sum_by_host(taken[: len(homes)], homes, len(hosts)) for taken in self.size]
             self._on_hosts = known = hosts, homes, np.array(used)
         return known[1:]
@@ -218,8 +229,10 @@ class VMTable:
 
 
 def _columns_of(vms: Sequence[VM]) -> Floats:
-    rows = [
+    """Reads each VM once, and keeps no tuple: many would set off the garbage collector."""
+    rows = (
         (
+            *size_of(vm),
             vm.beta,
             vm.beta if vm.peak_beta is None else vm.peak_beta,
             vm.beta * vm.cores if vm.busy_cores is None else vm.busy_cores,
@@ -230,9 +243,10 @@ def _columns_of(vms: Sequence[VM]) -> Floats:
             vm.group is not None,
         )
         for vm in vms
-    ]
-    sizes = floats(chain.from_iterable(map(size_of, vms))).reshape(-1, len(RESOURCES)).T
-    return np.vstack([*sizes, *floats(chain.from_iterable(rows)).reshape(-1, 8).T])
+    )
+    width = len(RESOURCES) + 8
+    values = np.fromiter(chain.from_iterable(rows), np.float64, len(vms) * width)
+    return values.reshape(-1, width).T.copy()
 
 
 class _LastTable(Generic[Table]):

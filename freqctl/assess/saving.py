@@ -4,7 +4,6 @@ The simulator makes the schedule. Both are then costed here on every sample, wit
 simulator leaves out: spare hosts that stay on, and the standby power of those that are off.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,8 @@ from oslo_config import cfg
 from freqctl.assess.counters import Work, by_host
 from freqctl.assess.history import History
 from freqctl.conf import model
-from freqctl.model import Host, MeasuredCurve, Site, contention
+from freqctl.controller.planning.spares import pools, spares_wanted
+from freqctl.model import MeasuredCurve, Site, contention
 from freqctl.model.curve_fit import predict
 from freqctl.model.numbers import Floats, Mask
 from freqctl.scenario import Scenario
@@ -188,13 +188,9 @@ class Costing:
 
     def _off(self, in_use: Mapping[str, Mask], switches_off: bool) -> dict[str, Mask]:
         """When each host is off. Each site's pools keep their spares on, as in the controller."""
-        pools: dict[tuple[str, str], list[Host]] = defaultdict(list)
-        for host in self._hosts:
-            pools[host.site, host.pool].append(host)
         never, off = np.zeros(self._steps.stop - self._steps.start, np.bool_), {}
-        for pool in pools.values():
-            by_share = math.ceil(round(self._conf.power.spare_share * len(pool), 9))
-            wanted = never + max(self._conf.power.spare_hosts, by_share)
+        for pool in pools(self._hosts).values():
+            wanted = never + spares_wanted(pool, self._conf.power)
             for host in sorted(pool, key=lambda host: (host.powers_off, -host.offered_cores)):
                 empty = ~in_use.get(host.name, never)
                 if host.name in self._gone:

@@ -79,6 +79,16 @@ class Interval(Struct, frozen=True):
         if len({vm.id for vm in self.vms}) != len(self.vms):
             raise ValueError("an interval lists a VM twice")
 
+    @property
+    def speed(self) -> float:
+        """f / f_max."""
+        return self.cap_khz / self.max_khz if self.cap_khz and self.max_khz else 1.0
+
+    @property
+    def watts(self) -> float:
+        """The host's mean power, or 0 if it is unknown."""
+        return (self.joules or 0.0) * 1000 / (self.end_ms - self.start_ms)
+
 
 class CurvePoint(Struct, frozen=True):
     khz: Khz

@@ -18,7 +18,7 @@ from freqctl_agent.instructions import RateSource, Sensitivities
 from freqctl_agent.lease import CapState, LeaseKeeper
 from freqctl_agent.options import Settings
 from freqctl_agent.sysfs import CPU, Sysfs
-from freqctl_agent.usage import joined, mean, seconds_of, speed_of, with_vms
+from freqctl_agent.usage import joined, mean, seconds_of, with_vms
 
 _LONGEST_BLIND_MS = 900_000  # for how long usage waits for libvirt to say which VMs ran
 _OWN_LOAD_SMOOTHING_S = 60  # so that a lull between two bursts does not pass for idleness
@@ -75,7 +75,7 @@ class Sampler:
             self._note_wait(None)
             self._stop_waiting(now_ms)
         else:
-            speed = mean((speed_of(each), seconds_of(each)) for each in self._waiting) or 1.0
+            speed = mean((each.speed, seconds_of(each)) for each in self._waiting) or 1.0
             measured, is_comparison_due = self._count_instructions(now_ms)
             ran = self.tracker.observe(guests, now_ms, speed, measured)
             contention = self._measure_load(guests, ran, speed)

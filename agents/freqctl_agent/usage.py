@@ -17,11 +17,6 @@ def seconds_of(sample: Interval) -> float:
     return (sample.end_ms - sample.start_ms) / 1000
 
 
-def speed_of(sample: Interval) -> float:
-    """f / f_max."""
-    return sample.cap_khz / sample.max_khz if sample.cap_khz and sample.max_khz else 1.0
-
-
 def mean(weighted: Iterable[tuple[float | None, float]]) -> float | None:
     """The mean of the values that are known, from pairs of a value and its weight."""
     known = [(value, weight) for value, weight in weighted if value is not None]
@@ -40,7 +35,7 @@ def with_vms(sample: Interval, ran: Mapping[str, Activity], cpus: int) -> Interv
         return (sample.joules - sample.idle_joules) * (cores / busy_cores)
 
     def at_full_speed(cores: float | None) -> float | None:
-        return None if cores is None else cores * speed_of(sample)
+        return None if cores is None else cores * sample.speed
 
     vms = tuple(
         VMUsage(

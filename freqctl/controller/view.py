@@ -15,6 +15,7 @@ from freqctl.controller.settings import Modes
 from freqctl.db import Database, control
 from freqctl.model import CubicCurve, Host, MeasuredCurve, Snapshot
 from freqctl.model.rules import Occupancy
+from freqctl.model.tradeoff import running_watts
 from freqctl.signals.site_signals import FeedStatus
 
 LOG = logging.getLogger(__name__)
@@ -100,6 +101,10 @@ class View:
     def cloud(self) -> Occupancy:
         """Shared between threads: only read it."""
         return Occupancy(self.snapshot)
+
+    def modelled_watts(self, host: Host, cap_mhz: int | None) -> float:
+        """What `host` draws with its VMs by its curve, while it is on."""
+        return running_watts(host, self.cloud.vms_on(host.name), cap_mhz or host.max_mhz)
 
 
 # msgspec cannot tell the two kinds of curve apart, so a host's is decoded by hand.

@@ -14,9 +14,8 @@ class Plan:
     placements: Mapping[str, str] = field(default_factory=dict)  # waiting VM -> host
     migrations: Mapping[str, str] = field(default_factory=dict)  # running VM -> another host
     caps_mhz: Mapping[str, int] = field(default_factory=dict)  # hosts not named run at f_max
-    relief: frozenset[str] = (
-        frozenset()
-    )  # the VMs in `migrations` that move off a host that lacks CPU
+    # The VMs in `migrations` that move off a host that lacks CPU.
+    relief: frozenset[str] = frozenset()
 
 
 class Placer(Protocol):

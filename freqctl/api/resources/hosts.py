@@ -22,7 +22,7 @@ from freqctl.ledger.trials import held_out
 from freqctl.model import Host, HostState, MeasuredCurve
 from freqctl.model.curve_sharing import BUSY, CAP_MHZ, WATTS
 from freqctl.model.power import AWAKE_LOAD
-from freqctl.model.tradeoff import Tradeoff, running_watts, tradeoffs
+from freqctl.model.tradeoff import Tradeoff, tradeoffs
 from freqctl.protocol import ONE_LINE, FrequencySource, Name, Status
 
 WattsSource = Literal["rapl", "acpi", "bmc", "model"]  # RAPL sees only CPUs and memory
@@ -194,7 +194,7 @@ def _power(
         return 0.0, "model"
     if host.state is HostState.DOWN:
         return None, None
-    return running_watts(host, view.cloud.vms_on(host.name), cap_mhz or host.max_mhz), "model"
+    return view.modelled_watts(host, cap_mhz), "model"
 
 
 class HostPage(Struct):

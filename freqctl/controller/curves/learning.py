@@ -175,9 +175,12 @@ class Curves:
         if (busy := _busy_share(host, interval, agent.status)) is None:
             return None
         khz = interval.delivered_khz or interval.cap_khz or interval.max_khz or host.max_mhz * 1000
-        watts = (interval.joules or 0.0) * 1000 / (interval.end_ms - interval.start_ms)
         return Reading(
-            interval.end_ms / 1000, (interval.cap_khz or 0) // 1000, khz / 1000, busy, watts
+            interval.end_ms / 1000,
+            (interval.cap_khz or 0) // 1000,
+            khz / 1000,
+            busy,
+            interval.watts,
         )
 
     def _add(self, name: str, meter: Meter, reading: Reading) -> None:
@@ -311,8 +314,7 @@ def _busy_share(host: Host, interval: Interval, status: Status) -> float | None:
     busy_cores = [vm.busy_cores for vm in interval.vms if vm.busy_cores is not None]
     if len(busy_cores) < len(interval.vms) or not status.sees_vms or host.cores <= 0:
         return None
-    speed = interval.cap_khz / interval.max_khz if interval.cap_khz and interval.max_khz else 1
-    return min(1.0, (status.own_cores + sum(busy_cores)) / speed / host.cores)
+    return min(1.0, (status.own_cores + sum(busy_cores)) / interval.speed / host.cores)
 
 
 def _raised(curve: MeasuredCurve, watts: float) -> MeasuredCurve:

@@ -21,9 +21,9 @@ from freqctl.db.hosts import Power
 from freqctl.db.site_power import Peak
 from freqctl.db.types import storable
 from freqctl.ledger.timeline import QUARTER_MS, quarter_of
-from freqctl.model import Contract, Host, HostState, PowerTerms, Site
+from freqctl.model import Contract, HostState, PowerTerms, Site
 from freqctl.model.contract import QUARTER_H
-from freqctl.model.tradeoff import revenue_loss_per_h, running_watts
+from freqctl.model.tradeoff import revenue_loss_per_h
 
 _AIM = 0.98  # of a ceiling, since load wavers between rounds
 _LEAD_ROUNDS = 2  # a curtailment is acted on this early, so that it holds from its start
@@ -77,7 +77,7 @@ class SiteMeters:
             if not vms and (record.power is Power.OFF or host.state is HostState.DOWN):
                 other_w += self._settings.bmc_w * (record.power is Power.OFF)
                 continue
-            by_curve = _watts(view, host, agent.cap_mhz if agent else None)
+            by_curve = view.modelled_watts(host, agent.cap_mhz if agent else None)
             by_meter = self._curves.metered_watts(host.name, agent) if agent else None
             watts = by_curve if by_meter is None else by_meter
             metered_w += by_meter or 0.0
@@ -86,7 +86,7 @@ class SiteMeters:
                 continue
             drawn_w, modelled_w = drawn_w + watts, modelled_w + by_curve
             if agent and agent.status.cap_blocked and record.lease_mhz:
-                blocked_w += max(0, by_curve - _watts(view, host, record.lease_mhz))
+                blocked_w += max(0, by_curve - view.modelled_watts(host, record.lease_mhz))
 
         to_kw, ratio = (
             view.snapshot.costs.pue(site) / 1000,
@@ -135,7 +135,11 @@ def _is_for_peak(view: View, name: str, mhz: int) -> bool:
     site = view.cloud.sites[host.site]
     if not (site.power_terms and site.power_terms.price_per_kw):
         return False
-    saved = (_watts(view, host, None) - _watts(view, host, mhz)) / 1000 * costs.per_it_kwh(site)
+    saved = (
+        (view.modelled_watts(host, None) - view.modelled_watts(host, mhz))
+        / 1000
+        * costs.per_it_kwh(site)
+    )
     return saved < revenue_loss_per_h(host, view.cloud.vms_on(name), mhz, costs)
 
 
@@ -143,12 +147,8 @@ def _kw_with(view: View, site: Site, caps_mhz: Mapping[str, int]) -> float:
     terms, pue = site.power_terms, view.snapshot.costs.pue(site)
     assert terms
     hosts = (h for h in view.snapshot.hosts if h.site == site.name and view.cloud.vms_on(h.name))
-    watts = sum(_watts(view, host, caps_mhz.get(host.name)) for host in hosts)
+    watts = sum(view.modelled_watts(host, caps_mhz.get(host.name)) for host in hosts)
     return watts / 1000 * pue * terms.meter_ratio + (terms.other_kw or 0.0)
-
-
-def _watts(view: View, host: Host, cap_mhz: int | None) -> float:
-    return running_watts(host, view.cloud.vms_on(host.name), cap_mhz or host.max_mhz)
 
 
 def _advanced(last: Peak | None, kw: float, now_ms: int, contract: Contract) -> Peak:

@@ -107,7 +107,7 @@ class ReportReceiver:
     def _without_impossible_power(self, report: Report) -> Report:
         """A broken meter costs a report its energy, and nothing else: its VMs are still billed."""
         status = report.status
-        watts = max([status.watts or 0.0, *map(_watts, report.intervals)])
+        watts = max([status.watts or 0.0, *(each.watts for each in report.intervals)])
         if watts <= _MOST_WATTS:
             return report
         with self._database.read() as connection:
@@ -122,7 +122,7 @@ class ReportReceiver:
         )
         LOG.warning("%s reported %.0f W. %s", report.host, watts, warning)
         status = replace(status, watts=None, warnings=(warning, *status.warnings[:31]))
-        intervals = (_unmetered(each) if _watts(each) > most else each for each in report.intervals)
+        intervals = (_unmetered(each) if each.watts > most else each for each in report.intervals)
         return replace(report, status=status, intervals=tuple(intervals))
 
     def _has_turned_overloaded(self, report: Report, view: View) -> bool:
@@ -199,10 +199,6 @@ class ReportReceiver:
             return False
         host, is_auto = view.cloud.hosts[name], self._settings.modes.caps is Mode.AUTO
         return is_auto and host.in_service and not view.cloud.is_stale(host)
-
-
-def _watts(interval: Interval) -> float:
-    return (interval.joules or 0.0) * 1000 / (interval.end_ms - interval.start_ms)
 
 
 def _unmetered(interval: Interval) -> Interval:
